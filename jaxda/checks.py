@@ -1,0 +1,102 @@
+"""Checks of arguments whose values are known before a run. Traced values pass through."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Scalar = float | jax.Array
+
+MAX_MATRIX_SIDE = 20_000
+"""The side of the largest dense square matrix that jaxda builds: 3.2 GB in float64."""
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a JAX tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Range:
+    """The finite numbers from `low` to `high`; `positive` leaves `low` itself out."""
+
+    def __init__(
+        self, low: float = -math.inf, high: float = math.inf, *, positive: bool = False
+    ) -> None:
+        self.low, self.high, self.positive = low, high, positive
+
+    def holds(self, value: Any) -> Any:
+        """Whether all of `value` lies in the range; traced if `value` is."""
+        above = value > self.low if self.positive else value >= self.low
+        xp = jnp if is_traced(value) else np
+        return xp.all(above & (value <= self.high) & xp.isfinite(value))
+
+    def __str__(self) -> str:
+        if self.high < math.inf:
+            return f"a number in {'(' if self.positive else '['}{self.low:g}, {self.high:g}]"
+        if self.low > -math.inf:
+            return f"a finite number {'>' if self.positive else '>='} {self.low:g}"
+        return "a finite number"
+
+
+FINITE = Range()
+POSITIVE = Range(0, positive=True)
+NONNEGATIVE = Range(0)
+UNIT = Range(0, 1)
+
+
+def real(name: str, value: Any, allowed: Range = FINITE) -> Any:
+    """`value` as a float, or as a floating array if it is one.
+
+    Arrays pass so that an object can hold a batch of values for `jax.vmap` to split.
+    """
+    if isinstance(value, jax.core.Tracer):
+        return value if jnp.issubdtype(jnp.result_type(value), jnp.floating) else value * 1.0
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be {allowed}, got {value!r}")
+    if not allowed.holds(array):
+        raise ValueError(f"{name} must be {allowed}, got {array}")
+    return float(array) if array.ndim == 0 else array.astype(float)
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as an int of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a Python integer >= {minimum}, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be an integer >= {minimum}, got {value}")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """`value` as a bool."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """`value`, which must be one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    """Refuse a `value` that is not a `kind`."""
+    if not isinstance(value, kind):
+        came = f"the class {value.__name__} itself" if isinstance(value, type) else repr(value)
+        raise TypeError(f"{name} must be a {kind.__name__} such as {example}, got {came}")
+
+
+def matrix_fits(what: str, side: int, alternative: str) -> None:
+    """Refuse a dense `side` x `side` matrix that would exhaust memory."""
+    if side > MAX_MATRIX_SIDE:
+        raise ValueError(
+            f"{what} would be a {side:,} x {side:,} matrix, and the limit is "
+            f"{MAX_MATRIX_SIDE:,} a side. {alternative}"
+        )

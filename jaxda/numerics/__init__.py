@@ -1,0 +1,1 @@
+"""Functions on plain arrays: matrix functions, weights, resampling and control flow."""

@@ -1,0 +1,35 @@
+"""Small array operations that stay accurate on accelerators and finite under `grad`."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision. GPUs default to TF32 and TPUs to bfloat16."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    """`jnp.einsum` at full precision."""
+    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with value and derivative 0 where `x <= 0`. NaN stays NaN."""
+    zero = x <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def safe_divide(a: Array | float, b: Array) -> Array:
+    """`a / b`, with value and derivative 0 where `b == 0`."""
+    zero = b == 0
+    return jnp.where(zero, 0, a / jnp.where(zero, 1, b))
+
+
+def center(members: Array) -> tuple[Array, Array]:
+    """The mean over the leading axis and the anomalies, which are exactly 0 for equal members."""
+    origin = jax.lax.stop_gradient(members[0])
+    shifted = members - origin
+    offset = shifted.mean(0)
+    return origin + offset, shifted - offset
