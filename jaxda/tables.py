@@ -133,6 +133,21 @@ def from_long(
     return wide
 
 
+def time_labels(data: Any) -> Any:
+    """The pandas index along the first axis of labeled data, or None if there is none."""
+    if is_a(data, "xarray", "DataArray"):
+        index = data.indexes.get(data.dims[0]) if data.ndim else None
+    else:
+        labeled = is_a(data, "pandas", "Series") or is_a(data, "pandas", "DataFrame")
+        index = data.index if labeled else None
+    if index is None or index.nlevels > 1:
+        return None
+    if _holds_dates(index) and not is_a(index, "xarray", "CFTimeIndex"):
+        return _as_index(index, "times").rename(index.name)
+    ordered = index.is_monotonic_increasing and index.is_unique
+    return index if ordered and index.inferred_type != "string" else None
+
+
 def is_a(data: Any, package: str, kind: str) -> bool:
     """`isinstance` without the import: whoever made such an object has imported its package."""
     return isinstance(data, getattr(sys.modules.get(package), kind, ()))
