@@ -100,3 +100,10 @@ def matrix_fits(what: str, side: int, alternative: str) -> None:
             f"{what} would be a {side:,} x {side:,} matrix, and the limit is "
             f"{MAX_MATRIX_SIDE:,} a side. {alternative}"
         )
+
+
+def settings(module: Any) -> None:
+    """Check and convert, in `__post_init__`, each field that the class lists in `ranges`."""
+    for name, allowed in module.ranges.items():
+        if getattr(module, name) is not None:
+            setattr(module, name, real(name, getattr(module, name), allowed))

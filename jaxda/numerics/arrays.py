@@ -33,3 +33,13 @@ def center(members: Array) -> tuple[Array, Array]:
     shifted = members - origin
     offset = shifted.mean(0)
     return origin + offset, shifted - offset
+
+
+def squared_distances(points: Array) -> Array:
+    """`(N, N)` squared distances between the rows of `points`, with no `N x N x d` array."""
+    _, anomalies = center(points)
+    if points.shape[1] <= 4:
+        return sum((column[:, None] - column) ** 2 for column in anomalies.T)  # pyright: ignore
+    gram = matmul(anomalies, anomalies.T)
+    norms = jnp.diagonal(gram)
+    return norms[:, None] + norms - 2 * gram

@@ -36,3 +36,35 @@ def run_if(predicate: Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(
         any_in_batch(predicate), lambda: select(predicate, compute(), otherwise), lambda: otherwise
     )
+
+
+def fast_or_safe(unsafe: Array, fast: Callable[[], T], safe: Callable[[], T]) -> T:
+    """One of two ways to the same result. A batch takes `safe` if any element is `unsafe`."""
+    return jax.lax.cond(any_in_batch(unsafe), safe, fast)
+
+
+def bounded_while(
+    unfinished: Callable[[T], Array], body: Callable[[T], T], carry: T, limit: int
+) -> T:
+    """A while loop of at most `limit` steps that reverse mode can differentiate.
+
+    Nested scans skip whole blocks once the loop has finished, and each block is rematerialized,
+    so neither time nor memory grows much with the limit.
+    """
+    fan = 8
+
+    def level(counted: tuple[Array, T], span: int) -> tuple[Array, T]:
+        if span == 1:
+            return counted[0] + 1, body(counted[1])
+
+        def block(counted: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
+            wanted = (counted[0] < limit) & unfinished(counted[1])
+            return run_if(wanted, lambda: level(counted, span // fan), counted), None
+
+        length = min(fan, -(-limit // (span // fan)))
+        return jax.lax.scan(jax.checkpoint(block, prevent_cse=False), counted, length=length)[0]
+
+    span = fan
+    while span < limit:
+        span *= fan
+    return level((jnp.int32(0), carry), span)[1]

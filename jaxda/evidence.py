@@ -1,0 +1,73 @@
+"""What a forecast says about an observation, over the whole state or at each place."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.likelihood import Likelihood
+from jaxda.localization import Chunk, Localization, Neighborhoods
+from jaxda.numerics.arrays import safe_divide
+from jaxda.numerics.weights import effective_size, uniform
+from jaxda.state import State
+
+
+class Evidence:
+    """The view that criteria and rules for alpha decide on.
+
+    Without a localization each summary is a scalar. With one it is `(G,)`, made from the
+    observations in reach of each place.
+    """
+
+    def __init__(
+        self, state: State, likelihood: Likelihood, localization: Localization | None = None
+    ) -> None:
+        self.members, self.likelihood = state.ensemble, likelihood
+        self.size = len(self.members)
+        self.log_weights = uniform(self.members) if state.log_weights is None else state.log_weights
+        self.places = None if localization is None else Neighborhoods(localization, likelihood)
+        if self.places is not None:
+            self.places.require_independent_errors()
+
+    @functools.cached_property
+    def predicted(self) -> Array:
+        """The observed members, `(N, p)`."""
+        return self.likelihood.predict(self.members)
+
+    @functools.cached_property
+    def log_prob(self) -> Array:
+        """The members' log-likelihoods: `(N,)`, or `(N, G)` at each place."""
+        if self.places is None:
+            return self.likelihood.log_prob(self.members)
+        terms = self.likelihood.log_terms(self.members)
+        return self.places.map(lambda c: c.log_prob(terms), self.size * self.places.neighbors)
+
+    def ess(self, exponent: Any = None) -> Array:
+        """The effective sample size after the likelihood, or after that power of it."""
+        log_prob = self.log_prob
+        if exponent is not None:
+            possible = log_prob > -jnp.inf
+            relative = jnp.where(possible, log_prob - log_prob.max(0), 0)
+            log_prob = jnp.where(possible, exponent * relative, -jnp.inf)
+        prior = self.log_weights if self.places is None else self.log_weights[:, None]
+        return effective_size(prior + log_prob)
+
+    def largest(self, values: Array) -> Array:
+        """The largest of `values`, `(p,)`, over the observed components; -inf if none is."""
+        if self.places is None:
+            return jnp.where(self.likelihood.observed, values, -jnp.inf).max()
+        return self.places.map(
+            lambda c: jnp.where(c.taper > 0, c.near(values), -jnp.inf).max(0), self.places.neighbors
+        )
+
+    def average(self, values: Array) -> Array:
+        """The mean of `values`, `(p,)`, over the observed components; tapered at each place."""
+        values = jnp.where(self.likelihood.observed, values, 0)
+        if self.places is None:
+            return values.sum() / jnp.maximum(self.likelihood.observed.sum(), 1).astype(values.dtype)
+
+        def tapered(chunk: Chunk) -> Array:
+            return safe_divide((chunk.taper * chunk.near(values)).sum(0), chunk.taper.sum(0))
+
+        return self.places.map(tapered, self.places.neighbors)

@@ -1,0 +1,191 @@
+"""A localization at one cycle: tapered neighbors, served in chunks of places."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.likelihood import Likelihood
+from jaxda.localization.grid import Localization, as_sites, check_sites
+from jaxda.localization.tapers import TAPERS
+from jaxda.numerics.arrays import safe_divide
+
+_CHUNK_ELEMENTS = {"cpu": 1 << 18, "other": 1 << 25}
+"""The size of a chunk's working arrays: within the cache on a CPU, enough to fill a GPU."""
+
+
+class Chunk:
+    """Some consecutive places, which are on the last axis of every array here.
+
+    Attributes:
+        index: `(k, g)` the observations near each place.
+        taper: `(k, g)` their weights, 0 for one that is missing or out of reach.
+    """
+
+    def __init__(self, whole: "Neighborhoods", start: Any, size: int) -> None:
+        self._whole, self._start, self._size = whole, start, size
+        if whole.index is not None:
+            self.index, distance = self.take(whole.index), self.take(whole.distance)
+        else:
+            distance = whole.distance_to(self.take(whole.place_coords.T).T)
+            self.index = jax.lax.broadcasted_iota(jnp.int32, distance.shape, 0)
+        self.taper = jnp.where(self.near(whole.likelihood.observed), whole.taper(distance), 0)
+
+    def take(self, values: Array) -> Array:
+        """This chunk's part of `(..., G)`."""
+        return jax.lax.dynamic_slice_in_dim(values, self._start, self._size, values.ndim - 1)
+
+    def near(self, values: Array) -> Array:
+        """Values `(..., p)` of the observations, at each place's neighbors: `(..., k, g)`."""
+        return gather(values, self.index)
+
+    @property
+    def weight(self) -> Array:
+        """`(k, g)` the factor of each observation's log-likelihood at each place."""
+        share = self._whole.likelihood.share
+        return self.taper if share is None else self.taper * self.take(share)
+
+    def log_prob(self, terms: Array) -> Array:
+        """`(N, g)` local log-likelihoods from the terms `(N, p)` of the observations."""
+        terms, weight = self.near(terms), self.weight
+        possible = terms > -jnp.inf
+        tapered = weight * jnp.where(possible, terms, 0)
+        return jnp.where(possible | (weight == 0), tapered, -jnp.inf).sum(1)
+
+    def near_components(self, values: Array) -> tuple[Array, Array]:
+        """State values `(..., d)` at the components near each place, and their taper."""
+        table = self._whole.table
+        taper = self._whole.taper(self.take(table("near_distance")))
+        return gather(values, self.take(table("near_index"))), taper
+
+
+def gather(values: Array, index: Any) -> Array:
+    """`values[..., index]` for indices that are known to be valid."""
+    return jnp.take(values, index, axis=-1, mode="clip")
+
+
+class Neighborhoods:
+    """The G places of a localization, with the observations of one cycle."""
+
+    def __init__(self, localization: Localization, likelihood: Likelihood) -> None:
+        self.localization, self.likelihood = localization, likelihood
+        self.dtype = likelihood.y.dtype
+        coords = self.table("coords")
+        if len(coords) != likelihood.layout.size:
+            raise ValueError(
+                f"state_coords must place each of the state's {likelihood.layout.size} "
+                f"components, got {len(coords)} points"
+            )
+        self.slots = self.table("slots")
+        self.place_coords = coords if self.slots is None else coords[self.slots[0]]
+        self.places = len(self.place_coords)
+
+        self.sites, self.index = self.table("sites"), self.table("index")
+        self.distance = self.table("distance")
+        if localization._moving is not None:
+            self.sites = as_sites(jnp.asarray(localization._moving(likelihood.u), self.dtype))
+            check_sites(self.sites, coords)
+            if self.index is not None:
+                self.index, self.distance = self.index[likelihood.row], self.distance[likelihood.row]
+        if len(self.sites) != len(likelihood.y):
+            raise ValueError(
+                f"obs_coords must place each of the {len(likelihood.y)} observations, "
+                f"got {len(self.sites)} points"
+            )
+
+    def table(self, name: str) -> Any:
+        """One of the localization's tables on the device, or None."""
+        table = self.localization._table(name)
+        if table is None:
+            return None
+        return jnp.asarray(table, self.dtype if table.dtype.kind == "f" else None)
+
+    def require_independent_errors(self) -> None:
+        """Refuse a full covariance, which tapering each observation's weight cannot honor."""
+        if self.likelihood.errors.cholesky is not None:
+            raise ValueError(
+                "local analyses need independent observation errors, got Observation("
+                "covariance=...). Give variance=... instead, or use EnKF(localization=...), "
+                "which takes correlated errors"
+            )
+
+    def taper(self, distance: Array) -> Array:
+        """The taper at each distance; a negative distance stands for none."""
+        ratio = distance / jnp.asarray(self.localization.radius, self.dtype)
+        return jnp.where(distance >= 0, TAPERS[self.localization.taper](ratio), 0)
+
+    def distance_to(self, coords: Array) -> Array:
+        """`(p, n)` distances from the sites to `coords`; -1 for a site with no position."""
+        known = jnp.isfinite(self.sites).all(1, keepdims=True)
+        geometry = self.localization._geometry
+        found = geometry.between(jnp.where(known, self.sites, 0), jnp.nan_to_num(coords))
+        return jnp.where(known, found, -1)
+
+    def group(self, members: Array) -> Array:
+        """`(N, L, d)` by place: `(N, L v, G)`, with each place's v components first."""
+        if self.slots is None:
+            return members
+        return gather(members, self.slots).reshape(len(members), -1, self.places)
+
+    def ungroup(self, grouped: Array) -> Array:
+        """The inverse of `group`."""
+        if self.slots is None:
+            return grouped
+        return gather(grouped.reshape(len(grouped), -1, self.slots.size), self.table("position"))
+
+    def to_components(self, values: Any) -> Any:
+        """A value for each place, `(G,)`, as one for each component. A scalar stays."""
+        if self.slots is None or jnp.ndim(values) == 0:
+            return values
+        return gather(values, self.table("position") % self.places)
+
+    def observation_share(self) -> Any:
+        """The likelihood's share at each observation: its tapered mean over the places."""
+        share, count = self.likelihood.share, len(self.sites)
+        if share is None:
+            return 1.0
+
+        def add(sums: Array, start: Array) -> tuple[Array, None]:
+            chunk = Chunk(self, jnp.minimum(start, self.places - size), size)
+            fresh = chunk.take(jnp.arange(self.places)) >= start
+            parts = jnp.stack([chunk.weight, chunk.taper]) * fresh
+            return sums.at[:, chunk.index].add(parts), None
+
+        size = self._chunk_size(self.neighbors)
+        starts = jnp.arange(0, self.places, size)
+        (weights, tapers), _ = jax.lax.scan(add, jnp.zeros((2, count), self.dtype), starts)
+        return jnp.where(tapers > 0, safe_divide(weights, tapers), share.mean())
+
+    @property
+    def neighbors(self) -> int:
+        """k, the most observations that a place may see."""
+        return len(self.sites if self.index is None else self.index)
+
+    def _chunk_size(self, cost: int) -> int:
+        budget = _CHUNK_ELEMENTS.get(jax.default_backend(), _CHUNK_ELEMENTS["other"])
+        chunks = -(-self.places // max(budget // cost, 8))
+        return -(-self.places // chunks)
+
+    def map(self, analyze: Callable[[Chunk], Any], cost: int) -> Any:
+        """`analyze` over all places, in chunks; its outputs have the places on their last axis.
+
+        Args:
+            analyze: The work on one chunk.
+            cost: The number of elements that one place needs in the largest working array.
+        """
+        size = self._chunk_size(cost)
+        if size == self.places:
+            return analyze(Chunk(self, 0, size))
+
+        # The last chunk overlaps the one before it, so that all have one shape.
+        starts = jnp.minimum(jnp.arange(0, self.places, size), self.places - size)
+        one = jax.checkpoint(lambda start: analyze(Chunk(self, start, size)), prevent_cse=False)
+
+        def join(parts: Array) -> Array:
+            flat = jnp.moveaxis(parts, 0, -2).reshape(*parts.shape[1:-1], -1)
+            last = self.places - size
+            return jnp.concatenate([flat[..., :last], flat[..., -size:]], -1)
+
+        return jax.tree.map(join, jax.lax.map(one, starts))

@@ -1,0 +1,49 @@
+"""The Kalman gain applied to many innovations at once, in the variables of `square_root`."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.numerics.arrays import matmul
+from jaxda.numerics.control import fast_or_safe
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """The upper triangular W with W W' equal to the inverse of `matrix`."""
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
+
+
+def gain_update(
+    y: Array, innovation: Array, innovations: Array, anomalies: Array
+) -> tuple[Array, Array]:
+    """Each member's increment `(N, m)` for its row of `innovations`, and the evidence."""
+    size, count = y.shape
+    tall = y if count <= size else y.T
+    identity = jnp.eye(tall.shape[1], dtype=y.dtype)
+    gram = matmul(tall.T, tall)
+
+    def by_cholesky() -> tuple[Array, Array]:
+        root = inverse_cholesky(identity + gram)
+        return matmul(tall, root), root
+
+    def by_qr() -> tuple[Array, Array]:
+        # The stack has full rank and is never squared, so tiny variances lose no digits.
+        q, _ = jnp.linalg.qr(jnp.concatenate([tall, identity]))
+        return q[: len(tall)], q[len(tall) :]
+
+    stiff = jnp.trace(gram) > jnp.finfo(y.dtype).eps ** -0.3
+    scaled, root = fast_or_safe(stiff, by_cholesky, by_qr)
+    if count <= size:
+        left, right = root, scaled
+        misfit = (matmul(innovation, root) ** 2).sum()
+    else:
+        left, right = scaled, root
+        weights = matmul(root, matmul(innovation, scaled))
+        misfit = ((innovation - matmul(weights, y)) ** 2).sum() + (weights**2).sum()
+    increments = matmul(matmul(innovations, left), matmul(right.T, anomalies))
+    evidence = jnp.log(jnp.abs(jnp.diagonal(root))).sum() - misfit / 2
+    return increments / math.sqrt(size - 1), evidence
