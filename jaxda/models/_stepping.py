@@ -1,10 +1,13 @@
-"""What the models share: the check of a state and the Runge-Kutta step."""
+"""What the models share: checks of a state, and the loop over time steps."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+
+T = TypeVar("T")
 
 
 def floating(x: Any) -> Array:
@@ -13,12 +16,19 @@ def floating(x: Any) -> Array:
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
 
-def like(x: Array, *parameters: Any) -> tuple[Array, ...]:
-    """The parameters in the dtype of `x`, so that they never promote a float32 run."""
-    return tuple(jnp.asarray(value, x.dtype) for value in parameters)
+def scalars(model: object, dtype: Any, *names: str) -> tuple[Array, ...]:
+    """A model's parameters in the state's dtype, so that they never promote a float32 run."""
+    values = tuple(jnp.asarray(getattr(model, name), dtype) for name in names)
+    for name, value in zip(names, values, strict=True):
+        if value.ndim:
+            raise ValueError(
+                f"{type(model).__name__}'s {name} must be one number, got shape {value.shape}. "
+                "Use jax.vmap for a batch of models"
+            )
+    return values
 
 
-def require_shape(model: object, came: tuple[int, ...], fits: bool, expected: str) -> None:
+def require_shape(model: object, came: Any, fits: bool, expected: str) -> None:
     """Refuse a member's state of the wrong shape."""
     if not fits:
         raise ValueError(
@@ -26,10 +36,16 @@ def require_shape(model: object, came: tuple[int, ...], fits: bool, expected: st
         )
 
 
-def rk4(tendency: Callable[[Array], Array], x: Array, dt: Array) -> Array:
-    """One step of the classical fourth-order Runge-Kutta method."""
-    k1 = tendency(x)
-    k2 = tendency(x + dt / 2 * k1)
-    k3 = tendency(x + dt / 2 * k2)
-    k4 = tendency(x + dt * k3)
-    return x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
+def repeat(step: Callable[[T], T], x: T, steps: int) -> T:
+    """`step` applied `steps` times. Reverse mode keeps one state a step and recomputes the rest."""
+    if steps == 1:
+        return step(x)
+    step = jax.checkpoint(step, prevent_cse=False)
+    return jax.lax.scan(lambda x, _: (step(x), None), x, length=steps)[0]
+
+
+def with_derivative_of(plain: Callable[..., T], fast: Callable[..., T]) -> Callable[..., T]:
+    """`fast`, differentiated as `plain`: the same function, in a form whose transpose is cheap."""
+    function = jax.custom_jvp(fast)
+    function.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return function

@@ -1,0 +1,69 @@
+"""A noisy particle in a double well."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda import checks
+from jaxda.checks import Scalar
+from jaxda.models._stepping import floating, require_shape, scalars
+from jaxda.pytree import Module
+
+
+class Langevin(Module):
+    """Langevin dynamics in a double well, by BAOAB splitting (Leimkuhler and Matthews).
+
+        dq = p dt,   dp = -V'(q) dt - friction p dt + noise dW,   V(q) = (q^2 - well^2)^2
+
+    A state is the vector `(q, p)`. Its stationary density is proportional to
+    `exp(-(V(q) + p^2 / 2) / T)`, with the temperature `T = noise^2 / (2 friction)`.
+
+    Attributes:
+        dt: The time step.
+        steps: Time steps from one observation to the next.
+        friction: The damping rate of the momentum.
+        noise: The amplitude of the random force.
+        well: The potential has its minima at `-well` and `well`.
+    """
+
+    _: KW_ONLY
+    dt: Scalar
+    steps: int
+    friction: Scalar = 10.0
+    noise: Scalar = 5000**0.5
+    well: Scalar = 5.0
+
+    def __post_init__(self) -> None:
+        self.dt = checks.real("dt", self.dt, checks.POSITIVE)
+        self.steps = checks.count("steps", self.steps)
+        self.friction = checks.real("friction", self.friction, checks.POSITIVE)
+        self.noise = checks.real("noise", self.noise, checks.NONNEGATIVE)
+        self.well = checks.real("well", self.well, checks.NONNEGATIVE)
+
+    def __call__(self, x: Any, key: Array, u: Any = None) -> Array:
+        """One member, `steps` time steps later."""
+        return self._advance(floating(x), key)
+
+    @jax.jit
+    def _advance(self, x: Array, key: Array) -> Array:
+        require_shape(self, x.shape, x.shape == (2,), "(2,)")
+        dt, friction, noise, well = scalars(self, x.dtype, "dt", "friction", "noise", "well")
+        decay = jnp.exp(-friction * dt)
+        kick = noise * jnp.sqrt(-jnp.expm1(-2 * friction * dt) / (2 * friction))
+
+        def force(q: Array) -> Array:
+            return -4 * q * (q * q - well * well)
+
+        def baoab(state: tuple[Array, Array], draw: Array) -> tuple[tuple[Array, Array], None]:
+            q, p = state
+            p += dt / 2 * force(q)
+            q += dt / 2 * p
+            p = decay * p + kick * draw
+            q += dt / 2 * p
+            return (q, p + dt / 2 * force(q)), None
+
+        draws = jax.random.normal(key, (self.steps,), x.dtype)
+        return jnp.stack(jax.lax.scan(baoab, (x[0], x[1]), draws)[0])

@@ -1,0 +1,128 @@
+"""The Lorenz model of 1996.
+
+The helpers take the ring along the last axis, with neighbors `stride` entries apart.
+"""
+
+from dataclasses import KW_ONLY
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda import checks
+from jaxda.checks import Scalar
+from jaxda.models._stepping import floating, repeat, require_shape, scalars, with_derivative_of
+from jaxda.pytree import Module
+
+_LONG_RING = 512
+"""From this size on, a member's own row vectorizes well and transposing is not worth a copy."""
+
+
+class Lorenz96(Module):
+    """Lorenz's (1996) model on a ring, by the classical Runge-Kutta method.
+
+        x[i]' = (x[i+1] - x[i-2]) x[i-1] - x[i] + forcing
+
+    A state is a vector of any length from 4. There is no noise and no input.
+
+    Attributes:
+        dt: The time step.
+        steps: Time steps from one observation to the next.
+        forcing: The constant forcing; 8 gives chaos.
+    """
+
+    _: KW_ONLY
+    dt: Scalar
+    steps: int
+    forcing: Scalar = 8.0
+
+    def __post_init__(self) -> None:
+        self.dt = checks.real("dt", self.dt, checks.POSITIVE)
+        self.steps = checks.count("steps", self.steps)
+        self.forcing = checks.real("forcing", self.forcing)
+
+    def __call__(self, x: Any, key: Any = None, u: Any = None) -> Array:
+        """One member, `steps` time steps later."""
+        return self._advance_members(floating(x)[None], key, u)[0]
+
+    @jax.jit
+    def _advance_members(self, members: Array, keys: Any, u: Any) -> Array:
+        size, *shape = members.shape
+        require_shape(self, tuple(shape), len(shape) == 1 and shape[0] >= 4, "(d,) with d >= 4")
+        dt, forcing = scalars(self, members.dtype, "dt", "forcing")
+
+        def advance(x: Array, stride: int) -> Array:
+            step = with_derivative_of(partial(_rk4, stride), partial(_rk4_one_halo, stride))
+            return repeat(lambda x: step(x, dt, forcing), x, self.steps)
+
+        if shape[0] >= _LONG_RING:
+            return advance(members, 1)
+        # Interleaved members make one long loop, which vectorizes whatever their number.
+        return advance(members.T.ravel(), size).reshape(-1, size).T
+
+
+def _halo(stride: int, x: Array, left: int, right: int) -> Array:
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(left * stride, right * stride)], mode="wrap")
+
+
+def _trim(stride: int, x: Array, left: int, right: int) -> Array:
+    return x[..., left * stride : x.shape[-1] - right * stride]
+
+
+def _interior_tendency(stride: int, x: Array) -> Array:
+    """The unforced tendency of all points but the first two and the last."""
+    at = partial(_trim, stride, x)
+    return (at(3, 0) - at(0, 3)) * at(1, 2) - at(2, 1)
+
+
+def _rk4_one_halo(stride: int, x: Array, dt: Array, forcing: Array) -> Array:
+    """A Runge-Kutta step that wraps the ring once; each stage uses up three points of the halo."""
+
+    def inner(x: Array, stages: int) -> Array:
+        return _trim(stride, x, 2 * stages, stages)
+
+    def tendency(x: Array) -> Array:
+        return _interior_tendency(stride, x) + forcing
+
+    ring = _halo(stride, x, 8, 4)
+    a = inner(ring, 1) + dt / 2 * tendency(ring)
+    b = inner(ring, 2) + dt / 2 * tendency(a)
+    c = inner(ring, 3) + dt * tendency(b)
+    # The first three slopes are read back from the stages, which spares storing them.
+    x = inner(ring, 4)
+    moves = (inner(a, 3) - x) + 2 * (inner(b, 2) - x) + (inner(c, 1) - x)
+    return x + (moves * (1 / 3) + dt / 6 * tendency(c))
+
+
+def _rk4(stride: int, x: Array, dt: Array, forcing: Array) -> Array:
+    k1 = _tendency(stride, x) + forcing
+    k2 = _tendency(stride, x + dt / 2 * k1) + forcing
+    k3 = _tendency(stride, x + dt / 2 * k2) + forcing
+    k4 = _tendency(stride, x + dt * k3) + forcing
+    return x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tendency(stride: int, x: Array) -> Array:
+    return _interior_tendency(stride, _halo(stride, x, 2, 1))
+
+
+@_tendency.defjvp
+def _tendency_jvp(stride: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Slices transpose to pads, which XLA does not vectorize. So the adjoint is the one written
+    # with slices, and the tangent is its transpose.
+    (x,) = primals
+    ring = _halo(stride, x, 2, 2)
+
+    def at(ring: Array, offset: int) -> Array:
+        return _trim(stride, ring, 2 + offset, 2 - offset)
+
+    def adjoint(g: Array) -> Array:
+        g = _halo(stride, g, 2, 2)
+        advected = at(g, -1) * at(ring, -2) - at(g, 2) * at(ring, 1)
+        return advected + at(g, 1) * (at(ring, 2) - at(ring, -1)) - at(g, 0)
+
+    value = _interior_tendency(stride, _trim(stride, ring, 0, 1))
+    return value, jax.linear_transpose(adjoint, x)(tangents[0])[0]
