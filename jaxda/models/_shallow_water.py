@@ -1,6 +1,6 @@
 """Shallow water in one dimension, over any bottom, with wet and dry cells."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -103,13 +103,18 @@ class ShallowWater(Module):
         speed = jnp.sqrt(self.gravity * (_WAVE_LEVEL - _LAKE_LEVEL))
         return {"h": lake + covered * (wave - lake), "hu": covered * wave * speed}
 
-    def constrain(self, x: Mapping[str, Any], u: Any = None) -> Water:
-        """The state made physical after an analysis; pass it as `System(constrain=...)`.
+    @property
+    def constrain(self) -> Callable[..., Water]:
+        """`constrain(x, u=None)`, which makes a state physical; pass it to `System`.
 
         Depths are cut at 0. An analysis can leave much momentum in little water, so speeds are
         cut at that of the fastest front the state could send over dry land (its mean speed plus
         `2 sqrt(g max h)`), and at a Courant number of 0.4.
         """
+        # Unlike a bound method, this is a pytree: other numbers in the model compile nothing.
+        return jax.tree_util.Partial(ShallowWater._constrain, self)
+
+    def _constrain(self, x: Mapping[str, Any], u: Any = None) -> Water:
         h, hu = self._fields(x, batched=False)
         dt, gravity = scalars(self, h.dtype, "dt", "gravity")
         widths = jnp.asarray(jnp.diff(self.edges), h.dtype)

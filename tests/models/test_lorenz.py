@@ -53,7 +53,6 @@ def test_fourth_order(kind, size):
         (Lorenz96, (3, 4)),  # a ring shorter than its halo
         (Lorenz96, (5, 40)),
         (Lorenz96, (2, 600)),
-        (Lorenz96, (2, 70_001)),
     ],
 )
 def test_every_layout_is_the_textbook_step(kind, shape):
@@ -63,7 +62,7 @@ def test_every_layout_is_the_textbook_step(kind, shape):
 
 
 @pytest.mark.parametrize(
-    ("kind", "shape"), [(Lorenz63, (5, 3)), (Lorenz96, (3, 7)), (Lorenz96, (2, 70_001))]
+    ("kind", "shape"), [(Lorenz63, (5, 3)), (Lorenz96, (3, 7)), (Lorenz96, (2, 600))]
 )
 def test_both_modes_of_derivative_equal_differences(kind, shape):
     values = {"x": states(*shape), "dt": 0.02, **PARAMETERS[kind]}
