@@ -1,13 +1,14 @@
-"""What the transport solvers share: their interface and their cost."""
+"""What the transport solvers share: their interface and the preparation of their input."""
 
 import abc
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxda import checks
-from jaxda.numerics.arrays import center, matmul, safe_divide
+from jaxda.numerics.arrays import center, safe_divide
 from jaxda.pytree import Module
 
 
@@ -28,6 +29,11 @@ class Transport(Module):
         """
 
 
+def floating(array: Array) -> Any:
+    """The dtype in which to compute with `array`: float32 or float64."""
+    return jnp.promote_types(jnp.result_type(array, 1.0), jnp.float32)
+
+
 def as_problem(points: Array, log_weights: Array) -> tuple[Array, Array]:
     """Both as arrays of one floating dtype, with their shapes and their size checked."""
     points, log_weights = jnp.asarray(points), jnp.asarray(log_weights)
@@ -39,22 +45,17 @@ def as_problem(points: Array, log_weights: Array) -> tuple[Array, Array]:
     checks.matrix_fits(
         "The transport plan", len(points), "Use fewer members, or Bootstrap, which is linear in N."
     )
-    dtype = jnp.result_type(points, 1.0)
+    dtype = floating(points)
     return points.astype(dtype), log_weights.astype(dtype)
 
 
-def standardize(points: Array) -> Array:
-    """The points, centered and scaled so that the mean squared distance of two is 1, or is 0."""
+def rescale(points: Array) -> Array:
+    """The points, centered and with 1 as the largest entry, so that their squares fit float32."""
     anomalies = center(points)[1]
-    # Dividing by the largest entry first keeps the squares within the range of float32.
-    anomalies = safe_divide(anomalies, jnp.abs(jax.lax.stop_gradient(anomalies)).max())
-    mean_cost = 2 * jnp.sum(anomalies**2) / len(points)
-    return anomalies * jax.lax.rsqrt(jnp.where(mean_cost == 0, 1, mean_cost))
+    return safe_divide(anomalies, jnp.abs(jax.lax.stop_gradient(anomalies)).max())
 
 
-def squared_distances(points: Array) -> Array:
-    """All squared distances between centered points, `(N, N)`."""
-    if points.shape[1] <= 4:
-        return sum((x[:, None] - x) ** 2 for x in points.T)  # pyright: ignore[reportReturnType]
-    norms = jnp.sum(points**2, axis=1)
-    return norms[:, None] + norms - 2 * matmul(points, points.T)
+def scaled_weights(log_weights: Array) -> Array:
+    """N times the weights along the leading axis: exactly 1 where they are all equal."""
+    relative = jnp.exp(log_weights - jax.lax.stop_gradient(log_weights).max(0))
+    return relative * (len(relative) / relative.sum(0))

@@ -2,21 +2,44 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxda import checks
-from jaxda.numerics.arrays import matmul
+from jaxda.numerics.arrays import matmul, squared_distances
 from jaxda.pytree import static
 from jaxda.status import Status, flag_if
-from jaxda.transport._base import Transport, as_problem, squared_distances, standardize
-from jaxda.transport._simplex import Tree, on_column_side, simplex
+from jaxda.transport._base import Transport, as_problem, rescale, scaled_weights
+from jaxda.transport._simplex import optimize
+from jaxda.transport._tree import Tree, integer_cost, masses, on_column_side, staircase
 
 
 class Exact(Transport):
-    """The plan of least squared distance, by the network simplex method."""
+    """The plan of least squared distance, by the network simplex method.
+
+    It solves `min sum_ij t_ij |z_i - z_j|^2` over the plans `t >= 0` whose rows sum to the weights
+    and whose columns sum to `1 / N`. The solver is JAX code with no host callback. The plan is
+    piecewise linear in the weights and piecewise constant in the points, and its derivative is
+    that of the current piece.
+
+    Args:
+        max_iterations: The most pivots to take, by default `1000 + 200 N`. At the limit the plan
+            has both marginals but not the least cost, and the status is `TRANSPORT_FAILED`.
+        on_device: Rule out any hand-off to the host. No size or platform has one, so both values
+            give the same program.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxda.transport import Exact
+        >>> points = jnp.array([[0.0], [1.0]])
+        >>> plan, status = Exact()(points, jnp.log(jnp.array([0.75, 0.25])))
+        >>> print(plan.round(3), status)
+        [[0.5  0.25]
+         [0.   0.25]] 0
+    """
 
     _: dataclasses.KW_ONLY
     max_iterations: int | None = static(default=None)
@@ -30,41 +53,46 @@ class Exact(Transport):
     def __call__(self, points: Array, log_weights: Array) -> tuple[Array, Array]:
         """The plan and the status; see `Transport.__call__`."""
         points, log_weights = as_problem(points, log_weights)
-        limit = self.max_iterations or 1000 + 200 * len(points)
-        return _plan(limit, jax.lax.stop_gradient(points), jax.nn.softmax(log_weights))
+        limit = min(self.max_iterations or 1000 + 200 * len(points), 2**31 - 1)
+        return _plan(points, log_weights, limit)
 
 
-def _solve(limit: int, points: Array, weights: Array) -> tuple[Tree, Array, Array]:
+@functools.partial(jax.jit, static_argnums=2)
+def _plan(points: Array, log_weights: Array, limit: int) -> tuple[Array, Array]:
     n = len(points)
-    x = standardize(points)
-    finite = jnp.isfinite(x.sum() + weights.sum())
-    x, weights = jnp.where(finite, x, 0), jnp.where(finite, weights, 1 / n)
-    score = x[:, 0]
-    if x.shape[1] > 1:
-        score = matmul(x, x[jnp.argmax(jnp.sum(x**2, 1))])
-        for _ in range(2):
-            score = matmul(x, matmul(score, x)) / n
-    order = jnp.argsort(score).astype(jnp.int32)
-    tree, failed = simplex(squared_distances(x[order]), weights[order], limit)
-    row_at = jnp.zeros_like(order).at[order].set(tree.row_at)
-    tree = tree._replace(rows=order[tree.rows], columns=order[tree.columns], row_at=row_at)
-    plan = jnp.where(finite, _dense(tree, tree.flow), jnp.nan)
-    return tree, plan, flag_if(failed, Status.TRANSPORT_FAILED)
+    points, mass = rescale(jax.lax.stop_gradient(points)), scaled_weights(log_weights)
+    finite = jnp.isfinite(points.sum() + mass.sum())
+    points, mass = jnp.where(finite, points, 0), jnp.where(finite, mass, 1)
+
+    # The staircase of members sorted along their longest axis is a good first basis.
+    order = jnp.argsort(_along_main_axis(points)).astype(jnp.int32)
+    cost = integer_cost(squared_distances(points[order]))
+    tree, unfinished = staircase(cost, jax.lax.stop_gradient(mass[order])), False
+    if points.shape[1] > 1:
+        tree, unfinished = optimize(tree, cost, limit)
+
+    flow = _flow(tree, mass[order]) / n
+    plan = jnp.zeros((n, n), flow.dtype).at[order[tree.cell // n], order[tree.cell % n]].add(flow)
+    return jnp.where(finite, plan, jnp.nan), flag_if(unfinished, Status.TRANSPORT_FAILED)
 
 
-def _dense(tree: Tree, flow: Array) -> Array:
-    n = len(tree.row_at)
-    return jnp.zeros((n, n), flow.dtype).at[tree.rows, tree.columns].add(flow)
+def _along_main_axis(points: Array) -> Array:
+    """Coordinates along roughly the leading principal axis: one step of the power method."""
+    if points.shape[1] == 1:
+        return points[:, 0]
+    farthest = points[jnp.argmax(jnp.sum(points**2, axis=1))]
+    return matmul(points, matmul(matmul(points, farthest), points))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _plan(limit: int, points: Array, weights: Array) -> tuple[Array, Array]:
-    return _solve(limit, points, weights)[1:]
+@jax.custom_jvp
+def _flow(tree: Tree, mass: Array) -> Array:
+    """The flows of a basis as a function of the rows' mass, for which it was solved."""
+    return masses(tree, mass.dtype)
 
 
-@_plan.defjvp
-def _plan_jvp(limit: int, primals: tuple, tangents: tuple) -> tuple:
-    tree, plan, status = _solve(limit, *jax.lax.stop_gradient(primals))
-    beyond = on_column_side(tree.enter[:, None], tree.leave[:, None], tree.row_at)
-    change = _dense(tree, matmul((~beyond).astype(plan.dtype), tangents[1]))
-    return (plan, status), (change, jnp.zeros((), jax.dtypes.float0))
+@_flow.defjvp
+def _flow_jvp(primals: tuple[Tree, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    # The total mass is fixed, so what the rows on an edge's column side gain, that edge loses.
+    (tree, mass), (_, d_mass) = primals, tangents
+    beyond = on_column_side(tree.enter[:, None], tree.leave[:, None], tree.position[: len(mass)])
+    return _flow(tree, mass), -matmul(beyond.astype(mass.dtype), d_mass)

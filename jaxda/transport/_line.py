@@ -1,19 +1,94 @@
 """Exact transport on a line, where the plan keeps the order of the members."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.transport._base import floating, scaled_weights
+
+# Up to this many members, comparing all pairs is faster than XLA's sort.
+_SORT_ABOVE = 128
+
 
 def transport_1d(values: Array, log_weights: Array, cargo: Array) -> Array:
-    """Solve many one-dimensional problems and move `cargo` by their plans."""
+    """Solve G one-dimensional transport problems and move `cargo` by their plans.
+
+    Lay the members' masses `N w` end to end in the order of their values. The member of rank `j`
+    becomes the mean of the cargo that lies between `j` and `j + 1`. This is `N * plan.T @ cargo`
+    for the plan of `Exact`, with no plan formed: memory is linear in N.
+
+    Args:
+        values: The members' places on each line, `(N, G)`. Ties keep the members' order.
+        log_weights: Log-weights for each line, `(N, G)`; `-inf` is allowed.
+        cargo: What the members carry, `(N, G, L)`.
+
+    Returns:
+        The moved cargo, `(N, G, L)`. Equal weights leave it exactly as it was. A line with a
+        value that is not finite, or with no positive weight, gives NaN.
+    """
+    values, log_weights, cargo = map(jnp.asarray, (values, log_weights, cargo))
+    if (
+        cargo.ndim != 3
+        or not len(cargo)
+        or not values.shape == log_weights.shape == cargo.shape[:2]
+    ):
+        raise ValueError(
+            "values and log_weights must have shape (N, G) and cargo (N, G, L), "
+            f"got {values.shape}, {log_weights.shape} and {cargo.shape}"
+        )
+    dtype = floating(cargo)
+    values = jax.lax.stop_gradient(values)
+    mass = scaled_weights(jnp.where(jnp.isfinite(values), log_weights.astype(dtype), jnp.nan))
+    if len(values) <= _SORT_ABOVE:
+        return _by_comparing(values, mass, cargo.astype(dtype))
+    return _by_sorting(values, mass, cargo.astype(dtype))
+
+
+@jax.jit
+def _by_comparing(values: Array, mass: Array, cargo: Array) -> Array:
+    """All lines at once, in two sweeps over the members, each step vectorized across the lines."""
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    cargo = jnp.moveaxis(cargo, 2, 0)
+
+    @jax.checkpoint
+    def stack(totals: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
+        rank, lower = totals
+        below = (values[i] < values) | ((values[i] == values) & (i < index[:, None]))
+        return (rank + below.astype(mass.dtype), lower + jnp.where(below, mass[i], 0)), None
+
+    zeros = jnp.zeros_like(mass)
+    rank, lower = jax.lax.scan(stack, (zeros, zeros), index, unroll=UNROLL)[0]
+
+    @jax.checkpoint
+    def deliver(change: Array, i: Array) -> tuple[Array, None]:
+        start = lower[i] - rank
+        share = jnp.clip(start + mass[i], 0, 1) - jnp.clip(start, 0, 1)
+        # Moving differences keeps a large common offset out of the shares' round-off.
+        return change + share * (cargo[:, i, None] - cargo), None
+
+    change = jax.lax.scan(deliver, jnp.zeros_like(cargo), index, unroll=UNROLL)[0]
+    return jnp.moveaxis(cargo + change, 0, 2)
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=1, out_axes=1)
+def _by_sorting(values: Array, mass: Array, cargo: Array) -> Array:
+    """One line. Along the axis of mass the cargo is a step function, to be averaged over cells."""
     n = len(values)
-    index = jnp.arange(n)
-    tie = (index[:, None] < index)[..., None]
-    before = (values[:, None] < values) | ((values[:, None] == values) & tie)
-    mass = n * jax.nn.softmax(log_weights, axis=0)
-    rank = before.sum(0).astype(mass.dtype)
-    lower = jnp.where(before, mass[:, None], 0).sum(0)
-    gap = lower[:, None] - rank
-    share = jnp.clip(gap + mass[:, None], 0, 1) - jnp.clip(gap, 0, 1)
-    return cargo + jnp.sum(share[..., None] * (cargo[:, None] - cargo), axis=0)
+    order = jnp.argsort(values)
+    cargo = cargo[order]
+    steps = jnp.cumsum(mass[order])[:-1]
+    # A parallel cumulative sum can fall by a rounding error, and the count below needs order.
+    cell_end = jnp.clip(jnp.ceil(jax.lax.cummax(jax.lax.stop_gradient(steps))), 0, n + 1)
+    slot = cell_end.astype(jnp.int32)
+    # Each cell starts with the cargo of one member; a step inside it changes the rest of it.
+    first = jnp.cumsum(jnp.zeros(n, jnp.int32).at[slot].add(1, mode="drop"))
+    change = (cell_end - steps)[:, None] * jnp.diff(cargo, axis=0)
+    moved = cargo[first] + jax.ops.segment_sum(change, slot, n + 1, indices_are_sorted=True)[1:]
+    moved = jnp.where(jnp.isnan(mass[0]), jnp.nan, moved)
+    return jnp.zeros_like(moved).at[order].set(moved, unique_indices=True)
+
+
+UNROLL = 1

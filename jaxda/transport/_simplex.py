@@ -1,93 +1,93 @@
-"""The transportation simplex in array operations."""
+"""The network simplex method: which cell enters the basis next, and when to stop."""
 
-from typing import NamedTuple
+import functools
+import itertools
+import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxda.transport._tree import Tree, least, pivot
+
+# Cells searched at a time. On the CPU a small block costs a few more pivots and saves most of the
+# search; an accelerator takes as long for a million cells as for a few.
+_CPU_BLOCK = 400
+_ACCELERATOR_BLOCK = 2**19
 
 
-class Tree(NamedTuple):
-    """A basis."""
+def optimize(tree: Tree, cost: Array, limit: int) -> tuple[Tree, Array]:
+    """Pivot at most `limit` times. Returns the basis, and whether it is still not optimal."""
+    n = len(cost)
 
-    rows: Array
-    columns: Array
-    flow: Array
-    enter: Array
-    leave: Array
-    row_at: Array
+    def on_cpu(tree: Tree, cost: Array) -> tuple[Tree, Array]:
+        # A pivot is a dozen operations that each take less time than launching them. These
+        # attributes ask XLA to compile the loop into one kernel; they change no result.
+        result = _descend(tree, cost, limit, max(4, _CPU_BLOCK // n))
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    return jax.lax.platform_dependent(
+        tree,
+        cost,
+        # In lockstep, every problem of a batch would pivot as often as the hardest.
+        cpu=jax.custom_batching.sequential_vmap(on_cpu),
+        default=lambda tree, cost: _descend(tree, cost, limit, _ACCELERATOR_BLOCK // n),
+    )
 
 
-def on_column_side(enter: Array, leave: Array, at: Array) -> Array:
-    """Whether the node at place `at` of the tour lies on an edge's column side."""
-    return (enter < at) ^ (at < leave) ^ (enter < leave)
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _descend(tree: Tree, cost: Array, limit: int, block_rows: int) -> tuple[Tree, Array]:
+    """The loop of `optimize`, searching about `block_rows` rows at a time."""
+    n = len(cost)
+    blocks = -(-n // block_rows)
+    height = -(-n // blocks)
+    # Adjacent blocks hold similar members, which one pivot serves alike, so the search jumps.
+    stride = next(k for k in itertools.count(blocks * 3 // 8 + 1) if math.gcd(k, blocks) == 1)
+    column_bits, row_bits = n.bit_length(), height.bit_length()
 
+    def first_row(block: Array) -> Array:
+        return jnp.minimum(block * height, n - height)
 
-def simplex(cost: Array, weights: Array, limit: int) -> tuple[Tree, Array]:
-    """Solve."""
-    n, dtype = len(weights), weights.dtype
-    index = jnp.arange(n, dtype=jnp.int32)
-    tick = float(jnp.finfo(dtype).eps)
-    grid = tick * 2 ** n.bit_length()
-    total = jax.lax.cummax(jnp.cumsum(weights))
-    upper = jnp.round(total / total[-1] * (n / grid)) * grid
-    upper = jnp.where(total == total[-1], n, upper)
-    lower = jnp.concatenate([jnp.zeros(1, dtype), upper[:-1]])
-    first_column = jnp.minimum(lower.astype(jnp.int32), n - 1)
-    last_column = jnp.minimum(upper.astype(jnp.int32), n - 1)
-    first_row = jnp.sum(first_column[1:, None] < index, axis=0, dtype=jnp.int32)
-    last_row = jnp.append(first_row[1:], jnp.int32(n - 1))
-    rows = jnp.concatenate([index[1:], first_row])
-    columns = jnp.concatenate([first_column[1:], index])
-    r, c = rows.astype(dtype), columns.astype(dtype)
-    flow = jnp.minimum(upper[rows] - c + (r + 1) * tick, jnp.where(c == n - 1, 2, 1))
-    flow -= jnp.maximum(lower[rows] - c + r * tick, 0)
-    length = 8 * n
-    step = rows + columns
-    leaf = jnp.concatenate([(first_column == last_column)[1:], first_row == last_row])
-    down, up = 3 * step + 1, jnp.where(leaf, 3 * step + 3, length - 1 - step)
-    new_row = jnp.arange(2 * n - 1) < n - 1
-    enter, leave = jnp.where(new_row, up, down), jnp.where(new_row, down, up)
-    at = jnp.concatenate([jnp.zeros(1, jnp.int32), down + 1])
-    u = jnp.cumsum(cost[index, first_column] - cost[jnp.maximum(index - 1, 0), first_column])
-    v = cost[first_row, index] - u[first_row]
-    tolerance = 32 * tick * jnp.max(cost)
+    def best_in(block: Array, potential: Array) -> Array:
+        """The block's best cell, as a key that is negative if the cell lowers the cost.
 
-    def price(p):
-        reduced = (cost - p[:n, None] + p[n:]).ravel()
-        best = reduced.min()
-        return best, jnp.where(reduced == best, jnp.arange(n * n, dtype=jnp.int32), n * n).min()
+        The high bits rank the reduced costs and the low bits hold the cell, so that a plain
+        minimum does the work of `argmin`, which XLA does not vectorize.
+        """
+        start = first_row(block)
+        costs, of_rows = (
+            jax.lax.dynamic_slice_in_dim(array, start, height, allow_negative_indices=False)
+            for array in (cost, potential)
+        )
+        rank = costs - of_rows[:, None] + potential[n:]
+        if cost.dtype == jnp.int32:
+            # Too few bits to spare; those of a float keep the leading digits of small numbers.
+            gain = jnp.maximum(-rank, 0).astype(jnp.float32)
+            rank = -jax.lax.bitcast_convert_type(gain, jnp.int32)
+        row, column = (jax.lax.broadcasted_iota(cost.dtype, rank.shape, axis) for axis in (0, 1))
+        return least(rank & -(1 << (row_bits + column_bits)) | row << column_bits | column)
 
-    def pivot(s):
-        count, best, cell, p, at, rows, columns, flow, enter, leave = s
-        i, j = cell // n, cell % n
-        ai, aj = at[i], at[n + j]
-        sign = on_column_side(enter, leave, ai).astype(dtype) - on_column_side(enter, leave, aj)
-        q = jnp.argmin(jnp.where(sign < 0, flow, jnp.inf))
-        theta, a, b = flow[q], enter[q], leave[q]
-        size = (b - a) % length - 1
+    def search(block: Array, potential: Array) -> tuple[Array, Array]:
+        """The next block that has a negative key, and that key. None has if the basis is best."""
 
-        def move(x):
-            x = (x - a) % length
-            return jnp.where(
-                x <= size,
-                1 + (x - (aj - a) % length) % size,
-                size + 2 + (x - (ai - a) % length) % (length - 2 - size),
-            )
+        def try_next(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            tried, block, _ = state
+            block = jax.lax.rem(block + stride, jnp.int32(blocks))
+            return tried + 1, block, best_in(block, potential)
 
-        here = jnp.arange(2 * n - 1) == q
-        p = p - jnp.where(on_column_side(a, b, at), best, 0)
-        p = p - p[0]
-        return (
-            count + 1, *price(p), p, move(at), jnp.where(here, i, rows),
-            jnp.where(here, j, columns), jnp.where(here, theta, flow + sign * theta),
-            jnp.where(here, 0, move(enter)), jnp.where(here, size + 1, move(leave)),
-        )  # fmt: skip
+        if blocks == 1:
+            return block, best_in(block, potential)
+        start = (jnp.int32(0), block, jnp.zeros_like(potential[0]))
+        return jax.lax.while_loop(lambda s: (s[0] < blocks) & (s[2] >= 0), try_next, start)[1:]
 
-    p = jnp.concatenate([u, -v])
-    s = (jnp.int32(0), *price(p), p, at, rows, columns, flow, enter, leave)
-    s = jax.lax.while_loop(lambda s: (s[0] < limit) & (s[1] < -tolerance), pivot, s)
-    _, best, _, _, at, rows, columns, flow, enter, leave = s
-    own = on_column_side(enter[:, None], leave[:, None], at[:n]).sum(1).astype(dtype)
-    flow -= tick * jnp.where(on_column_side(enter, leave, at[-1]), n - own, -own)
-    return Tree(rows, columns, flow / n, enter, leave, at[:n]), best < -tolerance
+    def step(state: tuple[Array, Array, Array, Tree]) -> tuple[Array, Array, Array, Tree]:
+        count, block, key, tree = state
+        row = ((key >> column_bits) & ((1 << row_bits) - 1)).astype(jnp.int32)
+        column = (key & ((1 << column_bits) - 1)).astype(jnp.int32)
+        tree = pivot(tree, cost, first_row(block) + row, column)
+        return count + 1, *search(block, tree.potential), tree
+
+    start = (jnp.int32(0), *search(jnp.int32(0), tree.potential), tree)
+    _, _, key, tree = jax.lax.while_loop(lambda s: (s[0] < limit) & (s[2] < 0), step, start)
+    return tree, key < 0

@@ -9,10 +9,10 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jaxda import checks
-from jaxda.numerics.arrays import matmul
+from jaxda.numerics.arrays import matmul, squared_distances
 from jaxda.numerics.control import run_if
 from jaxda.status import Status
-from jaxda.transport._base import Transport, as_problem, squared_distances, standardize
+from jaxda.transport._base import Transport, as_problem, rescale
 from jaxda.transport._exact import Exact
 
 
@@ -35,7 +35,7 @@ class Sinkhorn(Transport):
         """The plan and the status; see `Transport.__call__`."""
         points, log_weights = as_problem(points, log_weights)
         weights = jax.nn.softmax(log_weights)
-        cost = squared_distances(standardize(points)) / jnp.asarray(self.epsilon, points.dtype)
+        cost = _relative_cost(points) / jnp.asarray(self.epsilon, points.dtype)
         frozen = jax.lax.stop_gradient((cost, weights))
         potential, error = _polish(_iterate(*frozen, self.max_iterations), *frozen)
         failed = ~(error < _tolerance(cost))
@@ -46,6 +46,13 @@ class Sinkhorn(Transport):
             return plan, status | jnp.int32(Status.FALLBACK)
 
         return run_if(failed, fall_back, (plan, jnp.int32(0)))
+
+
+def _relative_cost(points: Array) -> Array:
+    """Squared distances over their mean; 0 if the points are all equal."""
+    cost = squared_distances(rescale(points))
+    mean = cost.mean()
+    return cost / jnp.where(mean == 0, 1, mean)
 
 
 def _tolerance(cost: Array) -> float:
