@@ -1,1 +1,111 @@
-"""Ensemble and particle filters with adaptive tempering, in JAX."""
+"""Ensemble and particle filters with adaptive tempering, in JAX.
+
+The public interface is what `__all__` lists, here and in the modules that it names.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxda import models, scores
+from jaxda.batching import batch
+from jaxda.checkpoint import load, save
+from jaxda.cycle import Result, analysis, assimilate, forecast, simulate
+from jaxda.external import external
+from jaxda.filters import (
+    ESRF,
+    ETPF,
+    FPF,
+    LESRF,
+    LETPF,
+    LNETF,
+    NETF,
+    AdaptiveInflation,
+    AdditiveInflation,
+    Bootstrap,
+    EnKF,
+    Nudged,
+    Relaxed,
+)
+from jaxda.interpolation import interpolate
+from jaxda.likelihood import Likelihood
+from jaxda.localization import Localization
+from jaxda.protocol import Filter
+from jaxda.state import Info, State
+from jaxda.status import Status
+from jaxda.system import Observation, System, select
+from jaxda.tables import from_long, time_steps
+from jaxda.tempering import (
+    ESS,
+    IQR,
+    AdaptiveSchedule,
+    Always,
+    LinearESS,
+    Schedule,
+    SkewKurtosis,
+    TargetESS,
+    Tempered,
+)
+from jaxda.transport import Exact, Sinkhorn
+
+if TYPE_CHECKING:
+    from jaxda import experiments, plot
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ESRF",
+    "ESS",
+    "ETPF",
+    "FPF",
+    "IQR",
+    "LESRF",
+    "LETPF",
+    "LNETF",
+    "NETF",
+    "AdaptiveInflation",
+    "AdaptiveSchedule",
+    "AdditiveInflation",
+    "Always",
+    "Bootstrap",
+    "EnKF",
+    "Exact",
+    "Filter",
+    "Info",
+    "Likelihood",
+    "LinearESS",
+    "Localization",
+    "Nudged",
+    "Observation",
+    "Relaxed",
+    "Result",
+    "Schedule",
+    "Sinkhorn",
+    "SkewKurtosis",
+    "State",
+    "Status",
+    "System",
+    "TargetESS",
+    "Tempered",
+    "analysis",
+    "assimilate",
+    "batch",
+    "experiments",
+    "external",
+    "forecast",
+    "from_long",
+    "interpolate",
+    "load",
+    "models",
+    "plot",
+    "save",
+    "scores",
+    "select",
+    "simulate",
+    "time_steps",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("experiments", "plot"):
+        return importlib.import_module(f"jaxda.{name}")
+    raise AttributeError(f"module 'jaxda' has no attribute {name!r}")

@@ -1,8 +1,9 @@
 """Checks of arguments whose values are known before a run. Traced values pass through."""
 
+import dataclasses
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
@@ -21,12 +22,20 @@ def is_traced(tree: Any) -> bool:
 
 
 class Range:
-    """The finite numbers from `low` to `high`; `positive` leaves `low` itself out."""
+    """The finite numbers from `low` to `high`; `positive` leaves `low` itself out.
+
+    An instance of `unless` may stand in for the number.
+    """
 
     def __init__(
-        self, low: float = -math.inf, high: float = math.inf, *, positive: bool = False
+        self,
+        low: float = -math.inf,
+        high: float = math.inf,
+        *,
+        positive: bool = False,
+        unless: type | tuple[()] = (),
     ) -> None:
-        self.low, self.high, self.positive = low, high, positive
+        self.low, self.high, self.positive, self.unless = low, high, positive, unless
 
     def holds(self, value: Any) -> Any:
         """Whether all of `value` lies in the range; traced if `value` is."""
@@ -102,8 +111,22 @@ def matrix_fits(what: str, side: int, alternative: str) -> None:
         )
 
 
+def numbers_of(module: Any) -> Iterator[tuple[str, Any, Range]]:
+    """The name, value and range of each field that the class lists in `ranges`.
+
+    Left out are a None where that is the default, and an object that stands in for a number.
+    """
+    for name, allowed in getattr(type(module), "ranges", {}).items():
+        value = getattr(module, name)
+        unset = value is None and getattr(type(module), name, 0) is None
+        if not unset and not isinstance(value, allowed.unless):
+            yield name, value, allowed
+
+
 def settings(module: Any) -> None:
-    """Check and convert, in `__post_init__`, each field that the class lists in `ranges`."""
-    for name, allowed in module.ranges.items():
-        if getattr(module, name) is not None:
-            setattr(module, name, real(name, getattr(module, name), allowed))
+    """Check and convert, in `__post_init__`, the flags and the fields listed in `ranges`."""
+    for name, value, allowed in numbers_of(module):
+        setattr(module, name, real(name, value, allowed))
+    for field in dataclasses.fields(module):
+        if field.type is bool:
+            setattr(module, field.name, flag(field.name, getattr(module, field.name)))

@@ -9,8 +9,8 @@ from jax import Array
 from jaxda.likelihood import Likelihood
 from jaxda.localization import Chunk, Localization, Neighborhoods
 from jaxda.numerics.arrays import safe_divide
-from jaxda.numerics.weights import effective_size, uniform
-from jaxda.state import State
+from jaxda.numerics.weights import effective_size
+from jaxda.state import State, log_weights_of
 
 
 class Evidence:
@@ -25,7 +25,7 @@ class Evidence:
     ) -> None:
         self.members, self.likelihood = state.ensemble, likelihood
         self.size = len(self.members)
-        self.log_weights = uniform(self.members) if state.log_weights is None else state.log_weights
+        self.log_weights = log_weights_of(state)
         self.places = None if localization is None else Neighborhoods(localization, likelihood)
         if self.places is not None:
             self.places.require_independent_errors()

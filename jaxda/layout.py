@@ -53,5 +53,22 @@ class Layout:
             )
         return self.flatten(tree).astype(like.dtype)
 
+    def per_component(self, name: str, value: Any, dtype: Any) -> Array:
+        """A setting given as one number, as `(d,)` or in the state's structure: `()` or `(d,)`."""
+        leaves, treedef = jax.tree.flatten(value)
+        try:
+            if treedef == self.treedef and (len(leaves) > 1 or jnp.shape(leaves[0]) != (self.size,)):
+                pairs = zip(leaves, self.shapes, strict=True)
+                return self.flatten([jnp.broadcast_to(*pair) for pair in pairs]).astype(dtype)
+            flat = jnp.asarray(leaves[0] if len(leaves) == 1 else value, dtype)
+            if flat.shape in ((), (self.size,)):
+                return flat
+        except (TypeError, ValueError):
+            pass
+        raise ValueError(
+            f"{name} must be one number, one for each of the {self.size} components, or shaped "
+            f"like the state, {self}; got {jax.tree.map(jnp.shape, value)}"
+        )
+
     def __str__(self) -> str:
         return str(self.treedef.unflatten([str(shape) for shape in self.shapes]))

@@ -13,7 +13,7 @@ from jaxda.numerics.control import run_if
 from jaxda.numerics.resampling import absorb_weights, resample
 from jaxda.numerics.weights import is_uneven, uniform
 from jaxda.pytree import Module, evolve
-from jaxda.state import Info, State
+from jaxda.state import Info, State, log_weights_of
 
 
 class Filter(Module):
@@ -43,9 +43,9 @@ class Filter(Module):
         return False
 
     @property
-    def _grid(self) -> Any:
-        """The `Localization` over whose places a local filter works, or None."""
-        return None
+    def _grids(self) -> tuple[Any, ...]:
+        """For each stage, the `Localization` over whose places it works, or None."""
+        return (None,)
 
     def initial_memory(self, ensemble: Array) -> dict[str, Any] | None:
         """The first `state.memory` of a filter that remembers something between cycles."""
@@ -88,11 +88,12 @@ _RESAMPLE, _RESAMPLE_AFTER = 0x7FFF_FFF0, 0x7FFF_FFF1
 def apply(filter: Filter, key: Array, state: State, likelihood: Likelihood) -> tuple[State, Info]:
     """`filter.update`, given the weights that it expects and held to the protocol."""
     members = state.ensemble
-    if not filter.uses_weights:
-        given = equalize(key, state)
+    if filter._runs_stages:
+        given = state
+    elif filter.uses_weights:
+        given = state.replace(log_weights=log_weights_of(state))
     else:
-        weights = uniform(members) if state.log_weights is None else state.log_weights
-        given = state.replace(log_weights=weights)
+        given = equalize(key, state)
 
     returned: Any = filter.update(key, given, likelihood)
     name = f"{type(filter).__name__}.update"
@@ -113,7 +114,7 @@ def apply(filter: Filter, key: Array, state: State, likelihood: Likelihood) -> t
         new = equalize(jax.random.fold_in(key, _RESAMPLE_AFTER), new)
     elif state.log_weights is not None and new.log_weights is None:
         new = new.replace(log_weights=uniform(members))
-    new = new.replace(cycle=state.cycle, pending=state.pending)
+    new = new.replace(cycle=state.cycle, pending=state.pending, flags=state.flags)
     new = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, state)
     return new, evolve(
         info,
@@ -125,7 +126,7 @@ def apply(filter: Filter, key: Array, state: State, likelihood: Likelihood) -> t
 
 
 def run_stage(
-    filter: Filter, key: Array, state: State, likelihood: Likelihood, wanted: Array
+    filter: Filter, key: Array, state: State, likelihood: Likelihood, wanted: Array | bool
 ) -> tuple[State, Info]:
     """One filter's analysis and then the system's constraint; nothing at all unless `wanted`."""
 
@@ -136,5 +137,7 @@ def run_stage(
             new = new.replace(ensemble=likelihood.constrain(new.ensemble))
         return new, info
 
+    if wanted is True:
+        return stage()
     idle = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), stage.eval_shape()[1])
-    return run_if(wanted, stage, (state, evolve(idle, alpha=jnp.ones_like(idle.alpha))))
+    return run_if(jnp.asarray(wanted), stage, (state, evolve(idle, alpha=jnp.ones_like(idle.alpha))))

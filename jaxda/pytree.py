@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from abc import ABCMeta
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -89,6 +89,14 @@ def evolve(module: Any, **changes: Any) -> Any:
     copy = object.__new__(type(module))
     vars(copy).update(vars(module), **changes)
     return copy
+
+
+def modules_in(tree: Any) -> Iterator[Module]:
+    """Every `Module` in a pytree, those inside others included."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Module)):
+        if isinstance(node, Module):
+            yield node
+            yield from modules_in(vars(node))
 
 
 @jax.tree_util.register_static

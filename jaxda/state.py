@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda import checks
+from jaxda.numerics.weights import uniform
 from jaxda.pytree import Module
 
 
@@ -23,6 +25,7 @@ class State(Module):
         cycle: How many cycles have begun. With the key, it decides all random draws.
         memory: Whatever the filter remembers: None, or a dict of arrays.
         pending: Whether a forecast has begun the cycle and its analysis is still to come.
+        flags: The `Status` flags of that forecast, which the analysis will report.
         past: Inside a smoothing run, the members at the last L cycles, `(N, L, d)`.
     """
 
@@ -30,7 +33,8 @@ class State(Module):
     log_weights: Any
     cycle: Any
     memory: Any
-    pending: Any
+    pending: Any = dataclasses.field(repr=False)
+    flags: Any = dataclasses.field(repr=False)
     past: Any = dataclasses.field(repr=False)
 
     def __init__(
@@ -42,13 +46,14 @@ class State(Module):
         cycle: Any = 0,
         memory: Any = None,
         pending: Any = False,
+        flags: Any = 0,
         past: Any = None,
     ) -> None:
         if weights is not None:
-            weights = jnp.asarray(weights)
+            weights = jnp.asarray(checks.real("weights", weights, checks.NONNEGATIVE))
             log_weights = jnp.log(weights / weights.sum(-1, keepdims=True))
         self.ensemble, self.log_weights, self.cycle = ensemble, log_weights, cycle
-        self.memory, self.pending, self.past = memory, pending, past
+        self.memory, self.pending, self.flags, self.past = memory, pending, flags, past
 
     @property
     def weights(self) -> Array:
@@ -84,6 +89,11 @@ class Info(Module):
     ess: Any = None
     misfit: Any = None
     rejected: Any = None
+
+
+def log_weights_of(state: State) -> Array:
+    """The log-weights of a flat state, whether or not it carries any."""
+    return uniform(state.ensemble) if state.log_weights is None else state.log_weights
 
 
 def with_past(state: State, members: Array) -> Array:

@@ -44,6 +44,7 @@ class Localization(Module):
     _moving: Any
     _tables: dict[str, Any]
     _bounded: bool
+    _places: Any = static()
 
     def __init__(
         self,
@@ -73,6 +74,8 @@ class Localization(Module):
             tables["sites"] = sites
             tables["index"], tables["distance"] = self._search(sites)
         self._tables = {name: Constant(table) for name, table in tables.items()}
+        # Which components share a place, kept static so that filters can compare it when traced.
+        self._places = len(coords), self._tables.get("position")
 
     def _table(self, name: str) -> Any:
         table = self._tables.get(name)
@@ -121,6 +124,9 @@ class Localization(Module):
             "index": np.stack([padded(index, 0) for index, _ in found]),
             "distance": np.stack([padded(distance, -1) for _, distance in found]),
         }
+
+    def _has_places_of(self, other: "Localization") -> bool:
+        return self._places == other._places
 
     def _is_valid(self) -> Any:
         return (self.radius > 0) & (self.radius <= self._table("limit"))

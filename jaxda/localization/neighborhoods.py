@@ -1,5 +1,6 @@
 """A localization at one cycle: tapered neighbors, served in chunks of places."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -54,11 +55,12 @@ class Chunk:
         tapered = weight * jnp.where(possible, terms, 0)
         return jnp.where(possible | (weight == 0), tapered, -jnp.inf).sum(1)
 
-    def near_components(self, values: Array) -> tuple[Array, Array]:
-        """State values `(..., d)` at the components near each place, and their taper."""
+    def other_components(self, values: Array) -> tuple[Array, Array]:
+        """State values `(..., d)` at the components of the places nearby, and their taper."""
         table = self._whole.table
-        taper = self._whole.taper(self.take(table("near_distance")))
-        return gather(values, self.take(table("near_index"))), taper
+        distance = self.take(table("near_distance"))
+        taper = jnp.where(distance > 0, self._whole.taper(distance), 0)
+        return jnp.where(taper > 0, gather(values, self.take(table("near_index"))), 0), taper
 
 
 def gather(values: Array, index: Any) -> Array:
@@ -140,6 +142,17 @@ class Neighborhoods:
         if self.slots is None or jnp.ndim(values) == 0:
             return values
         return gather(values, self.table("position") % self.places)
+
+    @functools.cached_property
+    def reached(self) -> Array:
+        """`(d,)` whether each component has an observation in reach."""
+        return self.to_components(self.map(lambda c: (c.weight > 0).any(0), self.neighbors))
+
+    @property
+    def strength(self) -> Array:
+        """`(d,)` how much inflation or rejuvenation each component gets: none if out of reach."""
+        strength = jnp.asarray(self.likelihood.strength, self.dtype)
+        return jnp.where(self.reached, self.to_components(strength), 0)
 
     def observation_share(self) -> Any:
         """The likelihood's share at each observation: its tapered mean over the places."""

@@ -38,6 +38,19 @@ def run_if(predicate: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
+@jax.custom_jvp
+def _switch(scale: Array) -> Array:
+    return jnp.any(scale != 0).astype(scale.dtype)
+
+
+_switch.defjvp(lambda scale, _: (jnp.ones((), scale[0].dtype), jnp.zeros((), scale[0].dtype)))
+
+
+def matters(scale: Array) -> Array:
+    """Whether a term with this factor needs computing: it is not 0, or is being differentiated."""
+    return _switch(scale) > 0
+
+
 def fast_or_safe(unsafe: Array, fast: Callable[[], T], safe: Callable[[], T]) -> T:
     """One of two ways to the same result. A batch takes `safe` if any element is `unsafe`."""
     return jax.lax.cond(any_in_batch(unsafe), safe, fast)

@@ -49,6 +49,20 @@ def weighted_center(members: Array, log_weights: Array | None) -> tuple[Array, A
     return mean + shift, math.sqrt(len(members)) * root * (anomalies - shift)
 
 
+def with_weighted_moments(anomalies: Array, log_weights: Array) -> Array:
+    """Equally weighted members that have the weighted mean and covariance (divisor N).
+
+    Equal weights change nothing. `log_weights` must broadcast against `anomalies`.
+    """
+    root = jnp.exp(log_weights / 2)
+    mean = (root**2 * anomalies).sum(0)
+    scaled = math.sqrt(len(root)) * root * (anomalies - mean)
+    # The columns have the right products and are orthogonal to `root`. A reflection makes them
+    # orthogonal to the constant vector instead.
+    mirror = root + 1 / math.sqrt(len(root))
+    return mean + scaled - mirror * (scaled.sum(0) / mirror.sum(0))
+
+
 def mean_and_variance(members: Array, log_weights: Array | None) -> tuple[Array, Array]:
     """The weighted mean and variance; with equal weights the divisor is N - 1."""
     mean, anomalies = weighted_center(members, log_weights)

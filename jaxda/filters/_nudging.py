@@ -1,0 +1,55 @@
+"""Nudging toward the observation."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda import checks
+from jaxda.filters._common import Wrapper
+from jaxda.likelihood import Likelihood
+from jaxda.numerics.arrays import safe_divide
+from jaxda.state import Info, State
+
+
+class Nudged(Wrapper):
+    """A filter that first moves a few members toward the observation (Akyildiz and Míguez 2020).
+
+    Each chosen member goes down the gradient of its squared, whitened misfit, so the operator
+    must be differentiable. Weights are not corrected: the observation counts twice for those
+    members, a bias that fades as N grows if their share does.
+
+    Attributes:
+        filter: Any filter.
+        gain: The share of the way to the least misfit along that line. For components observed
+            directly with one variance, 1 puts them on the observation.
+        fraction: Each member's chance of being chosen; by default 1 / sqrt(N).
+
+    Example:
+        >>> import jaxda
+        >>> nudged = Nudged(jaxda.Bootstrap(rejuvenation=0.2), 0.5)
+    """
+
+    gain: checks.Scalar
+    _: dataclasses.KW_ONLY
+    fraction: checks.Scalar | None = None
+
+    ranges: ClassVar = {"gain": checks.UNIT, "fraction": checks.UNIT}
+
+    def update(self, key: Array, state: State, likelihood: Likelihood) -> tuple[State, Info]:
+        members, size = state.ensemble, len(state.ensemble)
+
+        def misfit(members: Array) -> Array:
+            return likelihood.errors.whiten(likelihood.predict(members) - likelihood.y)
+
+        residual, linear = jax.linearize(misfit, members)
+        (slope,) = jax.linear_transpose(linear, members)(residual)
+        length = safe_divide((slope**2).sum(1), (linear(slope) ** 2).sum(1))
+
+        fraction = size**-0.5 if self.fraction is None else self.fraction
+        chosen = jax.random.uniform(self._own_key(key), (size,), members.dtype) < fraction
+        step = self.gain * self._strength(likelihood) * jnp.where(chosen, length, 0)[:, None]
+        members = likelihood.constrain(members - step * slope)
+        return self._run("filter", key, state.replace(ensemble=members), likelihood)

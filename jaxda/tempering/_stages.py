@@ -1,0 +1,79 @@
+"""What the tempering filters share: deciding at each place, and adding up their stages."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda import checks
+from jaxda.composite import Composite
+from jaxda.evidence import Evidence
+from jaxda.likelihood import Likelihood
+from jaxda.pytree import evolve
+from jaxda.state import Info, State
+from jaxda.status import Status, flag_if
+
+
+class Tempering(Composite):
+    """A filter that gives each of its parts a power of the likelihood."""
+
+    @property
+    def _can_be_local(self) -> bool:
+        grids = self._grids
+        return all(grid is not None and grid._has_places_of(grids[0]) for grid in grids)
+
+    def _check_local(self, local: Any) -> None:
+        if local is not None and checks.flag("local", local) and not self._can_be_local:
+            names = " and ".join(type(part).__name__ for part in self._parts.values())
+            raise ValueError(
+                f"local=True needs local filters, such as LETPF and LESRF, with the same "
+                f"state_coords, got {names}"
+            )
+
+    def _evidence(self, state: State, likelihood: Likelihood, local: bool) -> Evidence:
+        """Inside a filter that tempers locally, so does this one."""
+        local = local or likelihood.share is not None
+        return Evidence(state, likelihood, self._grids[0] if local else None)
+
+    def _stage(
+        self,
+        name: str,
+        key: Array,
+        state: State,
+        likelihood: Likelihood,
+        exponent: Array,
+        strength: Any = 1.0,
+    ) -> tuple[State, Info]:
+        """A part's stage; `exponent` is a scalar or `(G,)`. If it is 0, nothing happens."""
+        return self._run(name, key, state, power(likelihood, exponent, strength), exponent.max() > 0)
+
+
+def power(likelihood: Likelihood, exponent: Array, strength: Any = 1.0) -> Likelihood:
+    """The likelihood to a power, which may differ from place to place."""
+    likelihood = evolve(likelihood, strength=likelihood.strength * strength)
+    if exponent.ndim == 0:
+        return likelihood**exponent
+    return evolve(likelihood, share=exponent * (1 if likelihood.share is None else likelihood.share))
+
+
+def combine(infos: dict[str, Info], **fields: Any) -> Info:
+    """The report of several stages. `fields` are the tempering filter's own part of it."""
+
+    def union(values: Iterable[Array], name: str) -> Array:
+        return functools.reduce(jnp.bitwise_or, values, fields[name])
+
+    fields = {"status": jnp.int32(0), "details": {}} | fields
+    return Info(
+        sum(info.log_likelihood for info in infos.values()),
+        status=union((info.status for info in infos.values()), "status"),
+        tempered=union((info.tempered for info in infos.values()), "tempered"),
+        alpha=fields["alpha"],
+        details=fields["details"] | {name: i.details for name, i in infos.items() if i.details},
+    )
+
+
+def flag_impossible(evidence: Evidence) -> Array:
+    """`ZERO_LIKELIHOOD` if a rule has no weights to go by."""
+    return flag_if(evidence.ess().min() == 0, Status.ZERO_LIKELIHOOD)
