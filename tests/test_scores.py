@@ -63,6 +63,17 @@ def test_crps_against_scoringrules(fair, estimator, weighted):
     assert_allclose(scores.crps(members, GAPPY, weights=weights, fair=fair), expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+def test_crps_of_a_large_ensemble_by_sorting(weighted):
+    def total(members, copies):
+        weights = np.tile(WEIGHTS, copies) if weighted else None
+        return jnp.nansum(scores.crps(jnp.tile(members, (1, copies, 1)), GAPPY, weights=weights))
+
+    score = jax.jit(jax.value_and_grad(total), static_argnums=1)
+    for large, small in zip(score(MEMBERS, 10), score(MEMBERS, 1), strict=True):
+        assert_allclose(large, small, atol=1e-12)
+
+
 def test_a_member_of_weight_zero_does_not_count():
     members = np.concatenate([MEMBERS, np.full((30, 1, 3), np.nan)], axis=1)
     weights = np.append(np.ones(7), 0)

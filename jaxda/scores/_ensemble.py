@@ -12,6 +12,8 @@ from jaxda import checks
 from jaxda.numerics.arrays import safe_divide
 from jaxda.scores._errors import as_array, errors
 
+_MOST_MEMBERS_FOR_PAIRS = 64  # XLA sorts slowly on the CPU
+
 
 class InnovationStatistics(NamedTuple):
     """What `innovations` returns. A consistent filter has mean 0, mean square 1, no correlation.
@@ -33,7 +35,7 @@ class InnovationStatistics(NamedTuple):
 def crps(members: Any, truth: Any, *, weights: Any = None, fair: bool = False) -> Array:
     """The continuous ranked probability score of each component, E|X - y| - E|X - X'| / 2.
 
-    It takes N log N operations. Average it with `jnp.nanmean` if the truth has gaps.
+    Large ensembles take N log N operations. Average it with `jnp.nanmean` if the truth has gaps.
 
     Args:
         members: `(..., N, d)`.
@@ -163,17 +165,38 @@ def _departures(members: Array, truth: Array, weights: Array | None) -> tuple[Ar
 def _crps(members: Array, truth: Array, weights: Array | None, fair: bool) -> Array:
     error, share, known = _departures(members, truth, weights)
     share = share / error.shape[-2]
-    if weights is None:
-        error = jnp.sort(error, axis=-2)
+    if error.shape[-2] <= _MOST_MEMBERS_FOR_PAIRS:
+        pairs = _half_distance_by_pairs(error, share)
     else:
-        error, share = jax.lax.sort((error, share), dimension=error.ndim - 2, num_keys=1)
-    # E|X - X'| / 2 is the integral of F (1 - F), a sum with no cancellation.
-    below = jnp.cumsum(share, axis=-2)[..., :-1, :]
-    above = jax.lax.cumsum(share, axis=error.ndim - 2, reverse=True)[..., 1:, :]
-    pairs = (below * above * jnp.diff(error, axis=-2)).sum(-2)
+        pairs = _half_distance_by_sorting(error, share, even=weights is None)
     if fair:
+        below = jnp.cumsum(share, axis=-2)[..., :-1, :]
         pairs = safe_divide(pairs, 2 * (below * share[..., 1:, :]).sum(-2))
     return jnp.where(known, (share * jnp.abs(error)).sum(-2) - pairs, jnp.nan)
+
+
+def _half_distance_by_pairs(values: Array, share: Array) -> Array:
+    """E|X - X'| / 2, one member at a time, so that no N x N x d array exists."""
+
+    @jax.checkpoint
+    def add(total: Array, member: tuple[Array, Array]) -> tuple[Array, None]:
+        value, weight = (part[..., None, :] for part in member)
+        gap = values - value
+        return total + weight * gap * jnp.sign(gap), None  # unlike abs, even-handed at a tie
+
+    members = (jnp.moveaxis(values, -2, 0), jnp.moveaxis(share, -2, 0))
+    return (share * jax.lax.scan(add, jnp.zeros_like(values), members)[0]).sum(-2) / 2
+
+
+def _half_distance_by_sorting(values: Array, share: Array, even: bool) -> Array:
+    """E|X - X'| / 2 as the integral of F (1 - F), a sum with no cancellation."""
+    if even:
+        values = jnp.sort(values, axis=-2)
+    else:
+        values, share = jax.lax.sort((values, share), dimension=values.ndim - 2, num_keys=1)
+    below = jnp.cumsum(share, axis=-2)[..., :-1, :]
+    above = jax.lax.cumsum(share, axis=values.ndim - 2, reverse=True)[..., 1:, :]
+    return (below * above * jnp.diff(values, axis=-2)).sum(-2)
 
 
 @jax.jit
