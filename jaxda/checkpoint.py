@@ -27,7 +27,7 @@ from jaxda.state import State
 __all__ = ["load", "save"]
 
 _VERSION = 1
-_FIELDS = ("ensemble", "log_weights", "cycle", "memory", "pending", "past")
+_FIELDS = ("ensemble", "log_weights", "cycle", "memory", "pending", "flags", "past")
 _MANIFEST = "jaxda-checkpoint.json"
 _WRITTEN_BY_SAVE = re.compile(r"arrays-[0-9a-f]{16}(\.json|\.orbax-checkpoint-tmp.*)?")
 
@@ -277,8 +277,9 @@ def _rebuild(path: Path, node: Any, leaves: Iterator[jax.Array]) -> Any:
     kind: Any = sys.modules.get(node["module"])
     for name in node["type"].split("."):
         kind = getattr(kind, "__dict__", {}).get(name)
-    is_tuple = isinstance(kind, type) and issubclass(kind, tuple)
-    if is_tuple and getattr(kind, "_fields", None) == tuple(node["keys"]):
+    if tuple in getattr(kind, "__mro__", ()) and getattr(kind, "_fields", None) == tuple(
+        node["keys"]
+    ):
         return kind._make(children)
     raise ValueError(
         f"the checkpoint {path} holds a {_outline(node)}, which cannot be rebuilt from its name. "

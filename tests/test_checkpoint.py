@@ -47,6 +47,7 @@ def version_1_state():
         cycle=np.int32(41),
         memory={"stage": {"inflation": np.float32(1.25)}},
         pending=True,
+        flags=np.int32(2),
     )
 
 
@@ -66,6 +67,11 @@ def test_round_trip(tmp_path, state):
     save(tmp_path / "new" / "run", state)
     assert_same(load(tmp_path / "new" / "run"), state)
     assert os.listdir(tmp_path / "new") == ["run"]
+
+
+def test_the_format_holds_every_field():
+    # A new field needs a new format version, or a default for checkpoints that lack it.
+    assert set(checkpoint._FIELDS) == {field.name for field in dataclasses.fields(State)}
 
 
 def test_version_1_stays_readable():
@@ -109,6 +115,8 @@ def test_float64_is_not_truncated(tmp_path):
             load(tmp_path / "wide")
 
 
+# When one read fails, Orbax closes its event loop under the others.
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_damage_to_any_file_is_refused_or_harmless(tmp_path):
     copy = Path(shutil.copytree(FIXTURE, tmp_path / "run"))
     refusals = []
