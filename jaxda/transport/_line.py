@@ -55,21 +55,41 @@ def _by_comparing(values: Array, mass: Array, cargo: Array) -> Array:
     @jax.checkpoint
     def stack(totals: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
         rank, lower = totals
-        below = (values[i] < values) | ((values[i] == values) & (i < index[:, None]))
+        below = jnp.where(i < index[:, None], values[i] <= values, values[i] < values)
         return (rank + below.astype(mass.dtype), lower + jnp.where(below, mass[i], 0)), None
 
     zeros = jnp.zeros_like(mass)
-    rank, lower = jax.lax.scan(stack, (zeros, zeros), index, unroll=UNROLL)[0]
+    rank, lower = jax.lax.scan(stack, (zeros, zeros), index)[0]
+    upper = lower + mass
 
     @jax.checkpoint
     def deliver(change: Array, i: Array) -> tuple[Array, None]:
-        start = lower[i] - rank
-        share = jnp.clip(start + mass[i], 0, 1) - jnp.clip(start, 0, 1)
+        share = _overlap(lower[i], upper[i], rank)
         # Moving differences keeps a large common offset out of the shares' round-off.
         return change + share * (cargo[:, i, None] - cargo), None
 
-    change = jax.lax.scan(deliver, jnp.zeros_like(cargo), index, unroll=UNROLL)[0]
+    change = jax.lax.scan(deliver, jnp.zeros_like(cargo), index)[0]
     return jnp.moveaxis(cargo + change, 0, 2)
+
+
+@jax.custom_jvp
+def _overlap(lower: Array, upper: Array, cell: Array) -> Array:
+    """The length that `[lower, upper]` shares with `[cell, cell + 1]`."""
+    # Each `where` is one instruction; `minimum` and `maximum` take three, to pass NaN both ways.
+    length = jnp.where(upper > cell + 1, cell + 1, upper) - jnp.where(lower < cell, cell, lower)
+    return jnp.where(length < 0, 0, length)
+
+
+@_overlap.defjvp
+def _overlap_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # Equal weights put every end on the border of two cells. Half of its motion goes to each,
+    # which conserves mass and is what central differences give.
+    (lower, upper, cell), (d_lower, d_upper, _) = primals, tangents
+
+    def inside(end: Array) -> Array:
+        return (jnp.sign(end - cell) - jnp.sign(end - (cell + 1))) / 2
+
+    return _overlap(*primals), inside(upper) * d_upper - inside(lower) * d_lower
 
 
 @jax.jit
@@ -89,6 +109,3 @@ def _by_sorting(values: Array, mass: Array, cargo: Array) -> Array:
     moved = cargo[first] + jax.ops.segment_sum(change, slot, n + 1, indices_are_sorted=True)[1:]
     moved = jnp.where(jnp.isnan(mass[0]), jnp.nan, moved)
     return jnp.zeros_like(moved).at[order].set(moved, unique_indices=True)
-
-
-UNROLL = 1

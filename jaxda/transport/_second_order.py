@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.numerics.arrays import matmul
+from jaxda.transport._base import floating
 
+# kappa, as a share of the prior's total variance.
 _ANCHOR = 1e-4
 
 
@@ -30,13 +32,20 @@ def second_order(anomalies: Array, log_weights: Array, moved: Array) -> Array:
     """
     anomalies, log_weights, moved = map(jnp.asarray, (anomalies, log_weights, moved))
     shape = anomalies.shape
-    if len(shape) != 2 or moved.shape != shape or log_weights.shape != shape[:1]:
+    if len(shape) != 2 or 0 in shape or moved.shape != shape or log_weights.shape != shape[:1]:
         raise ValueError(
             "anomalies and moved must have shape (N, d) and log_weights (N,), "
             f"got {shape}, {moved.shape} and {log_weights.shape}"
         )
-    n, d = shape
-    root = jnp.exp(log_weights.astype(anomalies.dtype) / 2)[:, None]
+    dtype = floating(anomalies)
+    return _correct(anomalies.astype(dtype), log_weights.astype(dtype), moved.astype(dtype))
+
+
+@jax.jit
+def _correct(anomalies: Array, log_weights: Array, moved: Array) -> Array:
+    n, d = anomalies.shape
+    # Not the square root of the weights, whose derivative is infinite where one is 0.
+    root = jnp.exp((log_weights - jax.lax.stop_gradient(log_weights).max()) / 2)[:, None]
     root /= jnp.sqrt(jnp.sum(root**2))
     spread, varies = _spread(anomalies)
     scaled = anomalies / spread
@@ -63,9 +72,9 @@ def _spread(anomalies: Array) -> tuple[Array, Array]:
 
 
 def _stretch(x: Array, f: Array) -> Array:
-    """For one component: the vector `(x f' + I) f`, at the length of `f`."""
+    """`_rotate` for one component, where it turns `f` within the plane of `x` and `f`."""
     square = jnp.sum(f**2)
-    direction = x * square + f
+    direction = x * (square / 2) + f
     length = jnp.sum(direction**2)
     usable = length > jnp.finfo(f.dtype).eps ** 2
     return direction * jnp.sqrt(jnp.where(usable, square, 1) / jnp.where(usable, length, 1))

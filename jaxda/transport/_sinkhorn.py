@@ -1,7 +1,12 @@
-"""The entropic transport plan."""
+"""The entropic transport plan.
+
+With `C` the cost over epsilon, the plan is `t_ij = w_i softmax_j(g_j - C_ij)`. Its rows sum to the
+weights for any column potential `g`, and no weight is ever divided by. What is left is to find the
+`g` that makes each column sum to `1 / N`.
+"""
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +20,35 @@ from jaxda.status import Status
 from jaxda.transport._base import Transport, as_problem, rescale
 from jaxda.transport._exact import Exact
 
+# Sinkhorn's iteration converges slowly at the end, so it only brings Newton's method into range.
+_HANDOVER_ERROR = 1e-2
+_NEWTON_STEPS = 16
+
 
 class Sinkhorn(Transport):
-    """The entropic plan, by ott-jax's Sinkhorn iteration and a few Newton steps."""
+    """The entropic plan, by ott-jax's Sinkhorn iteration and a few Newton steps.
+
+    It minimizes `sum_ij t_ij (c_ij + epsilon log t_ij)` over the plans whose rows sum to the
+    weights and whose columns sum to `1 / N`, where `c` is the squared distance over its mean
+    (Cuturi 2013). The plan is smooth in the points, the weights and `epsilon`, but it shrinks the
+    ensemble, which `second_order` undoes. A plan that has not converged is never returned.
+
+    Args:
+        epsilon: The weight of the entropy, relative to the mean cost. Smaller is closer to the
+            exact plan and slower to converge.
+        max_iterations: The most Sinkhorn iterations to take before the Newton steps.
+        fallback: The solver that takes over if the columns do not reach their sums. The status
+            then holds `FALLBACK`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxda.transport import Sinkhorn
+        >>> points = jnp.array([[0.0], [1.0]])
+        >>> plan, status = Sinkhorn(epsilon=1.0)(points, jnp.log(jnp.array([0.5, 0.5])))
+        >>> print(plan.round(2), status)
+        [[0.44 0.06]
+         [0.06 0.44]] 0
+    """
 
     _: dataclasses.KW_ONLY
     epsilon: checks.Scalar = 0.05
@@ -33,19 +64,24 @@ class Sinkhorn(Transport):
 
     def __call__(self, points: Array, log_weights: Array) -> tuple[Array, Array]:
         """The plan and the status; see `Transport.__call__`."""
-        points, log_weights = as_problem(points, log_weights)
-        weights = jax.nn.softmax(log_weights)
-        cost = _relative_cost(points) / jnp.asarray(self.epsilon, points.dtype)
-        frozen = jax.lax.stop_gradient((cost, weights))
-        potential, error = _polish(_iterate(*frozen, self.max_iterations), *frozen)
-        failed = ~(error < _tolerance(cost))
-        plan = _plan(jnp.where(failed, 0, potential), jnp.where(failed, 0, cost), weights)
+        return _solve(self, *as_problem(points, log_weights))
 
-        def fall_back() -> tuple[Array, Array]:
-            plan, status = self.fallback(jnp.where(failed, points, 0), log_weights)
-            return plan, status | jnp.int32(Status.FALLBACK)
 
-        return run_if(failed, fall_back, (plan, jnp.int32(0)))
+@jax.jit
+def _solve(solver: Sinkhorn, points: Array, log_weights: Array) -> tuple[Array, Array]:
+    weights = jax.nn.softmax(log_weights)
+    cost = _relative_cost(points) / jnp.asarray(solver.epsilon, points.dtype)
+    stopped = jax.lax.stop_gradient((cost, weights))
+    potential, converged = _polish(_iterate(*stopped, solver.max_iterations), *stopped)
+    # Both branches run under `vmap`. The one that is not wanted gets a problem with no cost, which
+    # takes no pivot and has a finite derivative.
+    plan = _plan(jnp.where(converged, potential, 0), jnp.where(converged, cost, 0), weights)
+
+    def fall_back() -> tuple[Array, Array]:
+        plan, status = solver.fallback(jnp.where(converged, 0, points), log_weights)
+        return plan, status | jnp.int32(Status.FALLBACK)
+
+    return run_if(~converged, fall_back, (plan, jnp.int32(0)))
 
 
 def _relative_cost(points: Array) -> Array:
@@ -55,58 +91,77 @@ def _relative_cost(points: Array) -> Array:
     return cost / jnp.where(mean == 0, 1, mean)
 
 
-def _tolerance(cost: Array) -> float:
-    return 1e-10 if cost.dtype == jnp.float64 else 2e-5
-
-
 def _iterate(cost: Array, weights: Array, limit: int) -> Array:
+    """A rough column potential, from at most `limit` Sinkhorn iterations."""
     from ott.geometry.geometry import Geometry
     from ott.problems.linear.linear_problem import LinearProblem
     from ott.solvers.linear import sinkhorn
 
     n = len(weights)
-    problem = LinearProblem(
-        Geometry(cost, epsilon=jnp.ones((), cost.dtype)), weights, jnp.full(n, 1 / n, cost.dtype)
+    geometry = Geometry(cost, epsilon=jnp.ones((), cost.dtype))  # pyright: ignore[reportArgumentType]
+    problem = LinearProblem(geometry, weights, jnp.full(n, 1 / n, cost.dtype))
+    # ott measures the error between whole groups of iterations.
+    group = next(size for size in (5, 4, 3, 2, 1) if limit % size == 0)
+    solver = sinkhorn.Sinkhorn(
+        threshold=_HANDOVER_ERROR, max_iterations=limit, inner_iterations=group
     )
-    solver = sinkhorn.Sinkhorn(threshold=1e-2, max_iterations=limit, inner_iterations=min(5, limit))
     return solver(problem).g
 
 
-def _factor(rows: Array, weights: Array) -> Array:
-    n = len(weights)
-    links = matmul(rows.T * weights, rows)
-    ridge = 100 * jnp.finfo(rows.dtype).eps / n
-    return jnp.linalg.cholesky(jnp.diag(links.sum(1) + ridge) - links + 1 / n**2)
+class _Newton(NamedTuple):
+    count: Array
+    potential: Array
+    rows: Array
+    excess: Array
 
 
 def _polish(potential: Array, cost: Array, weights: Array) -> tuple[Array, Array]:
-    def evaluate(count: Array, g: Array) -> tuple:
-        rows = jax.nn.softmax(g - cost, axis=1)
-        return count, g, rows, matmul(weights, rows) - 1 / len(g)
+    """The potential after Newton steps on the column sums, and whether those now hold."""
+    tolerance = 1e-10 if cost.dtype == jnp.float64 else 2e-5
 
-    def step(state: tuple) -> tuple:
-        count, g, rows, excess = state
-        s = cho_solve((_factor(rows, weights), True), excess)
-        return evaluate(count + 1, g - s / jnp.maximum(1, jnp.abs(s).max() / 2))
+    def evaluate(count: Array, potential: Array) -> _Newton:
+        rows = jax.nn.softmax(potential - cost, axis=1)
+        return _Newton(count, potential, rows, matmul(weights, rows) - 1 / len(weights))
 
-    _, g, _, excess = jax.lax.while_loop(
-        lambda s: (s[0] < 12) & (jnp.abs(s[3]).sum() >= _tolerance(cost)),
-        step,
-        evaluate(jnp.int32(0), potential),
-    )
-    return g, jnp.abs(excess).sum()
+    def unfinished(state: _Newton) -> Array:
+        return (state.count < _NEWTON_STEPS) & (jnp.abs(state.excess).sum() >= tolerance)
+
+    def step(state: _Newton) -> _Newton:
+        change = _solve_laplacian(state.rows, weights, state.excess)
+        # The flow between two far members is a sinh of their potentials' difference, so the
+        # linear model overshoots by that much.
+        size = jnp.abs(change).max()
+        return evaluate(state.count + 1, state.potential - change * (jnp.arcsinh(size) / size))
+
+    final = jax.lax.while_loop(unfinished, step, evaluate(jnp.int32(0), potential))
+    return final.potential, jnp.abs(final.excess).sum() < tolerance
+
+
+def _solve_laplacian(rows: Array, weights: Array, excess: Array) -> Array:
+    """The change of potential that adds `excess` to the column sums, to first order.
+
+    The Jacobian is the Laplacian of a graph that links the columns which share a row. The constant
+    term fixes the potential's free offset, and the ridge serves a graph that has fallen apart.
+    """
+    n = len(weights)
+    links = matmul(rows.T * weights, rows)
+    ridge = 100 * jnp.finfo(rows.dtype).eps / n
+    matrix = jnp.diag(links.sum(1) + ridge) - links + 1 / n**2
+    return cho_solve((jnp.linalg.cholesky(matrix), True), excess)
 
 
 @jax.custom_jvp
 def _plan(potential: Array, cost: Array, weights: Array) -> Array:
+    """The plan of a converged potential, which the derivative treats as a function of the rest."""
     return weights[:, None] * jax.nn.softmax(potential - cost, axis=1)
 
 
 @_plan.defjvp
-def _plan_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _plan_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # The change at a fixed potential, less that of the shift which restores the column sums.
     (potential, cost, weights), (_, d_cost, d_weights) = primals, tangents
     rows = jax.nn.softmax(potential - cost, axis=1)
     plan = weights[:, None] * rows
     direct = d_weights[:, None] * rows - plan * (d_cost - jnp.sum(rows * d_cost, 1, keepdims=True))
-    shift = cho_solve((_factor(rows, weights), True), direct.sum(0))
+    shift = _solve_laplacian(rows, weights, direct.sum(0))
     return plan, direct - plan * (shift - matmul(rows, shift)[:, None])
