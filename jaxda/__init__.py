@@ -46,6 +46,7 @@ from jaxda.tempering import (
     Tempered,
 )
 from jaxda.transport import Exact, Sinkhorn
+from jaxda.tuning import Tuned, bounded, crps_loss, likelihood_loss, positive, rmse_loss, tune
 
 if TYPE_CHECKING:
     from jaxda import experiments, plot
@@ -86,22 +87,29 @@ __all__ = [
     "System",
     "TargetESS",
     "Tempered",
+    "Tuned",
     "analysis",
     "assimilate",
     "batch",
+    "bounded",
+    "crps_loss",
     "experiments",
     "external",
     "forecast",
     "from_long",
     "interpolate",
+    "likelihood_loss",
     "load",
     "models",
     "plot",
+    "positive",
+    "rmse_loss",
     "save",
     "scores",
     "select",
     "simulate",
     "time_steps",
+    "tune",
 ]
 
 
