@@ -56,8 +56,8 @@ ADVICE = {
         "the exact transport solver hit its iteration limit. Raise Exact(max_iterations=...)"
     ),
     Status.STEP_LIMIT: (
-        "the FPF ran out of sub-steps. Raise FPF(max_steps=...) or its stride, or temper it "
-        "with a Kalman filter"
+        "the FPF ran out of sub-steps, as it does when a member is too isolated to follow a sharp "
+        "likelihood. Widen FPF(bandwidth=...), raise max_steps, or temper it with a Kalman filter"
     ),
 }
 """Cause and remedy for each flag that makes an estimate untrustworthy, root causes first."""

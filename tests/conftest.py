@@ -1,10 +1,20 @@
-"""Tests run with float64 available; float32 runs ask for it through the ensemble's dtype."""
+"""Tests run with float64 available; float32 runs ask for it through the ensemble's dtype.
 
+Nearly all of their time is compilation, so XLA's CPU code generator is turned down, which makes
+it several times quicker. Set XLA_FLAGS, even to nothing, to test the optimized code instead.
+"""
+
+import importlib.metadata
 import os
 
+QUICK_COMPILE = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # later versions refuse this flag
+    QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-import jax
+import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)

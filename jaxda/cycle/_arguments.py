@@ -71,7 +71,7 @@ def as_floating(name: str, tree: Any) -> Any:
     if not leaves:
         raise TypeError(f"{name} must be an array or a pytree of arrays, got {tree!r}")
     floating = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    dtype = jnp.result_type(*floating or [float])
+    dtype = jnp.result_type(*map(jax.dtypes.canonicalize_dtype, floating or [float]))
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"{name} must be float32 or float64, got {dtype}")
     return jax.tree.map(lambda leaf: _as_dtype(leaf, dtype), tree)

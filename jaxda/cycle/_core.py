@@ -76,7 +76,7 @@ class Cycler:
         memory = state.memory
         if self.filter is not None:
             memory = _memory(self.filter, members, memory)
-        return state.replace(ensemble=members, memory=memory)
+        return jax.tree.map(jnp.asarray, state.replace(ensemble=members, memory=memory))
 
     def unflatten(self, state: State) -> State:
         """A flat state as the user sees it."""
@@ -113,9 +113,11 @@ class Cycler:
         posterior, info = run_stage(self.filter, key, prior, likelihood, likelihood.observed.any())
         mean, spread = mean_and_spread(posterior.ensemble, posterior.log_weights)
         broken = ~jnp.isfinite(spread).all() | jnp.isnan(info.log_likelihood)
+        # What a filter makes of a forecast that has diverged would only hide the cause.
+        status |= jnp.where(dropped & Status.DIVERGED.value, 0, info.status)
         info = evolve(
             info,
-            status=status | info.status | flag_if(broken, Status.DIVERGED),
+            status=status | flag_if(broken, Status.DIVERGED),
             ess=Evidence(prior, likelihood, self.filter._grids[0]).ess().mean(),
             misfit=_misfit(prior, predicted, likelihood),
             rejected=rejected,

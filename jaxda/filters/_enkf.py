@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +13,7 @@ from jaxda.likelihood import Likelihood
 from jaxda.localization import Chunk, Localization, Neighborhoods
 from jaxda.numerics.arrays import center, einsum, matmul
 from jaxda.numerics.gain import gain_update, inverse_cholesky
+from jaxda.numerics.noise import normal
 from jaxda.state import Info, State, split_past, with_past
 
 
@@ -50,7 +50,7 @@ class EnKF(Transform):
         places = self.localization and Neighborhoods(self.localization, likelihood)
         members = inflate(state.ensemble, self.inflation, (places or likelihood).strength)
         y, innovation = likelihood.whitened(members)
-        noise = jnp.where(likelihood.observed, jax.random.normal(key, y.shape, y.dtype), 0)
+        noise = jnp.where(likelihood.observed, normal(key, y.shape, y.dtype), 0)
         innovations = innovation - math.sqrt(len(y) - 1) * y + noise - noise.mean(0)
 
         stack = with_past(state, members)

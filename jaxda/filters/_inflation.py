@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from jaxda import checks
 from jaxda.filters._common import Wrapper, check_scale, deviations, inflate
 from jaxda.likelihood import Likelihood
 from jaxda.numerics.arrays import safe_divide, safe_sqrt
+from jaxda.numerics.noise import normal
 from jaxda.numerics.weights import mean_and_spread, mean_and_variance
 from jaxda.state import Info, State
 
@@ -72,7 +72,7 @@ class AdditiveInflation(Wrapper):
     def update(self, key: Array, state: State, likelihood: Likelihood) -> tuple[State, Info]:
         members = state.ensemble
         variance = likelihood.layout.per_component("variance", self.variance, members.dtype)
-        noise = jax.random.normal(self._own_key(key), members.shape, members.dtype)
+        noise = normal(self._own_key(key), members.shape, members.dtype)
         scale = self._strength(likelihood) * safe_sqrt(variance)
         members += scale * deviations(noise, state.log_weights)
         return self._run("filter", key, state.replace(ensemble=members), likelihood)

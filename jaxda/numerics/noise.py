@@ -9,6 +9,11 @@ from jax import Array
 from jaxda.numerics.arrays import center, matmul, safe_divide, safe_sqrt
 
 
+def normal(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+    """Standard normal draws, made in float32: half the work, and the same in either precision."""
+    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+
+
 def ensemble_noise(key: Array, anomalies: Array) -> Array:
     """N independent draws from N(0, A'A / (N - 1)), for anomalies A of shape `(N, d)`."""
     size, dimension = anomalies.shape
@@ -18,7 +23,7 @@ def ensemble_noise(key: Array, anomalies: Array) -> Array:
         scale = safe_sqrt((root**2).sum(0))
         unit = safe_divide(root, scale)
         root = scale[None] if dimension == 1 else _symmetric_root(matmul(unit.T, unit)) * scale
-    return matmul(jax.random.normal(key, (size, len(root)), root.dtype), root)
+    return matmul(normal(key, (size, len(root)), root.dtype), root)
 
 
 def _root_spectrum(matrix: Array) -> tuple[Array, Array]:
@@ -47,8 +52,8 @@ def rotate(key: Array, members: Array) -> Array:
     size = len(members)
     mean, anomalies = center(members.reshape(size, -1))
     # A reflection takes the constant vector to the first axis; the other axes are rotated.
-    normal = jnp.full(size, size**-0.5, members.dtype).at[0].add(1)
-    reflection = jnp.eye(size, dtype=members.dtype) - jnp.outer(normal, normal) / normal[0]
+    mirror = jnp.full(size, size**-0.5, members.dtype).at[0].add(1)
+    reflection = jnp.eye(size, dtype=members.dtype) - jnp.outer(mirror, mirror) / mirror[0]
     basis = reflection[:, 1:]
     turn = _random_orthogonal(key, size - 1, members.dtype)
     turned = matmul(basis, matmul(turn, matmul(basis.T, anomalies)))
@@ -60,7 +65,7 @@ def _random_orthogonal(key: Array, size: int, dtype: jnp.dtype) -> Array:
 
     This is the Q of a Gaussian matrix, without the factorization and with half of the draws.
     """
-    half = jax.random.normal(key, (size + 1, (size + 1) // 2), dtype)
+    half = normal(key, (size + 1, (size + 1) // 2), dtype)
     # The first columns use the lower part of the draws and the last ones the upper part.
     vectors = jnp.tril(jnp.concatenate([half[1:], half[:size][::-1, : size // 2][:, ::-1]], 1))
     first = jnp.diagonal(vectors)

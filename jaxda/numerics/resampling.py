@@ -38,11 +38,11 @@ def one_per_stratum(weights: Array, offsets: Array) -> Array:
 
 
 def _systematic(key: Array, weights: Array) -> Array:
-    return one_per_stratum(weights, jax.random.uniform(key, (), weights.dtype))
+    return one_per_stratum(weights, jax.random.uniform(key, (), jnp.float32))
 
 
 def _stratified(key: Array, weights: Array) -> Array:
-    return one_per_stratum(weights, jax.random.uniform(key, weights.shape, weights.dtype))
+    return one_per_stratum(weights, jax.random.uniform(key, weights.shape, jnp.float32))
 
 
 def _residual(key: Array, weights: Array) -> Array:
