@@ -21,7 +21,7 @@ class Coordinate:
     """A logit between two bounds, and a logarithm beside one.
 
     A number without bounds is its own coordinate, unless `relative`: then x = scale sinh(z), so
-    that a step is a share of its size, and yet it can change sign.
+    that a step is a share of its size, down to a quarter of the start, and yet it can change sign.
     """
 
     def __init__(self, name: str, value: Any, allowed: checks.Range, relative: bool) -> None:
@@ -39,7 +39,7 @@ class Coordinate:
             bound = self.low if self.low > -math.inf else self.high
             free = np.log(np.where(start == bound, _INWARD * (abs(bound) or 1), abs(start - bound)))
         elif relative:
-            self.scale = _scale(start).astype(self.like.dtype)
+            self.scale = np.asarray(_scale(start) / 4, self.like.dtype)
             free = np.arcsinh(start / self.scale)
         else:
             free = start
@@ -63,4 +63,4 @@ class Coordinate:
 def _scale(start: np.ndarray) -> np.ndarray:
     """The size of each entry; for a 0, that of the others, or 1."""
     typical = np.abs(start).mean() if start.any() else 1.0
-    return np.asarray(np.where((start == 0) | (start.size > _MOST_SCALES), typical, np.abs(start)))
+    return np.where((start == 0) | (start.size > _MOST_SCALES), typical, np.abs(start))

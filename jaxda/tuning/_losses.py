@@ -31,8 +31,8 @@ def likelihood_loss(result: Result, *, burn_in: int = 0, rejection_cost: Any = N
         >>> import jaxda
         >>> watched = jaxda.Observation(lambda x, u: x, variance=2.0)
         >>> system = jaxda.System(lambda x, key, u: x, watched)
-        >>> result = jaxda.assimilate(jax.random.key(0), system, jaxda.ESRF(), [[-1.0], [1.0]], [0.0])
-        >>> round(float(likelihood_loss(result)), 3)  # -log N(0; 0, 4)
+        >>> run = jaxda.assimilate(jax.random.key(0), system, jaxda.ESRF(), [[-1.0], [1.0]], [0.0])
+        >>> round(float(likelihood_loss(run)), 3)  # -log N(0; 0, 4)
         1.612
     """
     kept = _after(result, burn_in)

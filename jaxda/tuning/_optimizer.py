@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-_FIRST_STEP, _LONGEST_STEP = 0.1, 0.6
+_FIRST_STEP, _LONGEST_STEP = 0.1, 0.5
 _GROW, _SHRINK = 1.2, 0.8
 _MOMENTUM, _MEMORY = 0.5, 0.85
 _CLIP = 2.0
@@ -49,8 +49,10 @@ def _remember(gradient: Array, memory: _Memory) -> _Memory:
     agreement = push * memory.momentum
     step = jnp.where(agreement > 0, _GROW * memory.step, memory.step)
     step = jnp.where(agreement < 0, _SHRINK * step, step)
+    momentum = _MOMENTUM * memory.momentum + (1 - _MOMENTUM) * push
     return _Memory(
-        _MOMENTUM * memory.momentum + (1 - _MOMENTUM) * push,
+        momentum,
         jnp.where(size > 0, typical**_MEMORY * size ** (1 - _MEMORY), typical),
-        jnp.minimum(step, _LONGEST_STEP),
+        # The limit is on the move, so that a gradient that fades steadily does not slow it.
+        jnp.minimum(step, _LONGEST_STEP / jnp.maximum(jnp.abs(momentum), 0.1)),
     )

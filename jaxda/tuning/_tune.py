@@ -3,18 +3,16 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxda import checks
 from jaxda.cycle._arguments import as_key
+from jaxda.tuning._descent import Descent
 from jaxda.tuning._objective import Loss, Objective, compiled
-from jaxda.tuning._optimizer import default_optimizer, default_pace
 from jaxda.tuning._space import Fields, Space
 
 _TRIES_AT_THE_START = 20
@@ -79,7 +77,8 @@ def tune(
     """Minimize `loss(params, key)` by its gradient.
 
     A step whose loss, gradient or update is not finite is skipped: the optimizer does not see
-    it, the parameters go back toward the last good point, and a warning gives the count.
+    it, and a warning gives the count. If the point is to blame and not the key, the parameters
+    go back toward the last good one, and the next steps are shorter.
 
     Args:
         loss: `loss(params, key)` returns one number. It is compiled once, and gets a new key at
@@ -115,7 +114,7 @@ def tune(
     every = checks.count("held_out_every", held_out_every)
     key = jax.random.key(0) if key is None else as_key(key)
     space = Space(params, fields, relative=optimizer is None)
-    descent = _Descent(Objective("loss", loss, space, seeds), optimizer, space.start, steps)
+    descent = Descent(Objective("loss", loss, space, seeds), optimizer, space.start, steps)
     judge = None
     if held_out is not None:
         judge = compiled(Objective("held_out", held_out, space, seeds).value)
@@ -158,7 +157,7 @@ def tune(
     if flat and (fields is not None or len(flat) == len(space.names)):
         _warn(
             f"the gradient by {', '.join(flat)} was exactly 0 at every step. Check that the loss "
-            "uses its first argument; a threshold needs a smooth form, such as ESS(t, softness=0.05)"
+            "uses its first argument; a threshold needs a smooth form, as ESS(t, softness=0.05)"
         )
     step, _, values = best or last
     columns = zip(space.names, zip(*rows, strict=True), strict=True)
@@ -170,51 +169,6 @@ def tune(
         held_out_losses=None if judge is None else scores,
         step=step,
     )
-
-
-class _Descent:
-    """An optimizer at its current point, and the last point from which it could go on."""
-
-    def __init__(
-        self, objective: Objective, optimizer: Any, start: list[Array], steps: int
-    ) -> None:
-        import optax
-
-        self._pace: Callable[[int], float] = lambda step: 1.0
-        if optimizer is None:
-            optimizer, self._pace = default_optimizer(), lambda step: default_pace(step, steps)
-        if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
-            raise TypeError(
-                f"optimizer must be an optax optimizer such as optax.adam(0.1), got {optimizer!r}"
-            )
-        self._objective, self._optimizer = objective, optax.with_extra_args_support(optimizer)
-        self._propose = compiled(self._proposal)
-        self._state, self._good, self._failures = optimizer.init(start), start, 0
-        self.point, self.sloped = start, np.zeros(len(start), bool)
-
-    def advance(self, step: int, key: Array) -> tuple[float, bool]:
-        """Take a step or go back. Returns the loss at the point left, and whether it was good."""
-        value, finite, sloped, new = self._propose(self.point, self._state, key, self._pace(step))
-        if finite:
-            self._good, self._failures = self.point, 0
-            self.point, self._state = new
-            self.sloped |= np.asarray(sloped)
-        else:
-            # Half way for a seed that was unlucky; faster and faster from a point that is bad.
-            self._failures += 1
-            share = 0.5**self._failures
-            self.point = [a + share * (b - a) for a, b in zip(self._good, self.point, strict=True)]
-        return float(value), bool(finite)
-
-    def _proposal(self, point: list[Array], state: Any, key: Array, pace: Array) -> tuple[Any, ...]:
-        value, gradient = self._objective.value_and_grad(point, key)
-        # Line searches and Polyak steps ask for these; other optimizers ignore them.
-        extras = {"value": value, "grad": gradient}
-        extras["value_fn"] = lambda point: self._objective.value(point, key)
-        updates, state = self._optimizer.update(gradient, state, point, **extras)
-        new = [(z + pace * dz).astype(z.dtype) for z, dz in zip(point, updates, strict=True)]
-        finite = jnp.stack([jnp.isfinite(x).all() for x in (value, *gradient, *new)]).all()
-        return value, finite, jnp.stack([(x != 0).any() for x in gradient]), (new, state)
 
 
 def _bad_start(loss: float, tries: int) -> str:
