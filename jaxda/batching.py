@@ -1,9 +1,7 @@
 """Many runs at once: seeds, or a grid of settings."""
 
 import functools
-import math
 import os
-import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -11,19 +9,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxda import checks
-from jaxda.pytree import Module, traceable
+from jaxda.pytree import Module, static, traceable
 
 _MAX_TASKS = 256
 _MEMORY_SHARE = 0.5
-
-
-class _Function(Module):
-    """A plain function is static here and a pytree is traced, so equal ones share a compilation."""
-
-    fn: Callable[[Any], Any]
 
 
 def batch(fn: Callable[[Any], Any], args: Any, *, chunk: int | None = None) -> Any:
@@ -35,8 +28,9 @@ def batch(fn: Callable[[Any], Any], args: Any, *, chunk: int | None = None) -> A
     every branch that any of them needs. Inside `jit` or `grad`, it stays on one device.
 
     Args:
-        fn: A function of one argument. Pass the same object again, or a `jax.tree_util.Partial`
-            of it with other numbers, and it is not compiled again.
+        fn: A function of one argument. It is traced at every call, and compiled again only if it
+            does something else. Numbers that change between calls belong in `args`, or in a
+            `jax.tree_util.Partial`.
         args: A pytree whose leaves share a leading axis, of any length.
         chunk: How many items a device takes at once, in place of the automatic choice.
 
@@ -47,73 +41,158 @@ def batch(fn: Callable[[Any], Any], args: Any, *, chunk: int | None = None) -> A
     if not callable(fn):
         raise TypeError(f"fn must be a function of one argument, got {fn!r}")
     chunk = None if chunk is None else checks.count("chunk", chunk)
-    args = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jnp.asarray(x), args)
-    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(args)}
+    shapes = jax.tree.map(np.shape, args)
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(args)}
     if len(lengths) != 1 or lengths == {()}:
-        raise ValueError(
-            f"args must be arrays with one leading axis, got shapes {jax.tree.map(jnp.shape, args)}"
-        )
+        raise ValueError(f"args must be arrays with one leading axis, got shapes {shapes}")
     ((count,),) = lengths
-    function, devices = _Function(traceable(fn)), jax.devices()
+    args = jax.tree.map(jnp.asarray, args)
     if count == 0:
         return jax.vmap(fn)(args)
 
-    share = -(-count // len(devices))
-    if not _runs_now(function, args):
-        return _in_chunks(function, args, chunk or (1 if devices[0].platform == "cpu" else count))
-    if devices[0].platform == "cpu" and len(devices) == 1:
-        return _on_cores(function, args, count, chunk or 1)
-    chunk = min(chunk or _chunk_that_fits(function, args, share, devices[0]), share)
-    return _on_devices(function, args, count, chunk, Mesh(np.array(devices), ("batch",)))
+    item, devices = jax.tree.map(lambda x: x[0], args), jax.devices()
+    program, on_cpu = _Program.of(fn, item), devices[0].platform == "cpu"
+    if checks.is_traced((program, item)):
+        return _in_chunks(program, args, chunk or (1 if on_cpu else count))
+    if on_cpu and len(devices) == 1:
+        return _on_cores(program, args, chunk or 1)
+    chunk = chunk or (1 if on_cpu else _items_that_fit(program, item, jax.local_devices()[0]))
+    return _on_devices(program, args, chunk, Mesh(np.array(devices), ("batch",)))
 
 
-def _runs_now(function: _Function, args: Any) -> bool:
-    """Whether no transformation is tracing this call. `fn` may hold a tracer in its closure."""
-    if checks.is_traced((function, args, jax.lax.stop_gradient(jnp.zeros(())))):
-        return False
-    return not checks.is_traced(_one.trace(function, jax.tree.map(lambda x: x[0], args)).jaxpr.consts)
+class _Equations:
+    """A jaxpr that equals any other with the same operations.
+
+    `jit` would go by the function's identity, and miss a change in the globals that it reads.
+    """
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.jaxpr, numbers = jaxpr, {}
+
+        def name(atom: Any) -> Any:
+            if isinstance(atom, Literal):
+                return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, numbers.setdefault(atom, len(numbers))
+
+        self._identity = (
+            *map(name, (*jaxpr.constvars, *jaxpr.invars)),
+            *(
+                (e.primitive, *e.params.items(), *map(name, (*e.invars, *e.outvars)))
+                for e in jaxpr.eqns
+            ),
+            *map(name, jaxpr.outvars),
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Equations) and self._identity == other._identity
 
 
-@jax.jit
-def _one(function: _Function, item: Any) -> Any:
-    return function.fn(item)
+class _Function(Module):
+    fn: Callable[[Any], Any]
+
+
+class _Program(Module):
+    """A function as traced just now, with the arrays that it holds as leaves."""
+
+    equations: _Equations = static()
+    treedef: Any = static()
+    constants: list[Any]
+    leaves: list[Any]
+
+    @classmethod
+    def of(cls, fn: Callable[[Any], Any], item: Any) -> "_Program":
+        function = _Function(traceable(fn))
+        closed, shapes = jax.make_jaxpr(lambda f, x: f.fn(x), return_shape=True)(function, item)
+        treedef, leaves = jax.tree.structure(shapes), jax.tree.leaves(function)
+        return cls(_Equations(closed.jaxpr), treedef, list(closed.consts), leaves)
+
+    def __call__(self, item: Any) -> Any:
+        inputs = *self.leaves, *jax.tree.leaves(item)
+        outputs = jax.core.eval_jaxpr(self.equations.jaxpr, self.constants, *inputs)
+        return self.treedef.unflatten(outputs)
+
+
+def _length(args: Any) -> int:
+    return len(jax.tree.leaves(args)[0])
+
+
+def _split(args: Any, parts: int) -> Any:
+    """`args` in equal parts along a new axis. Spare places repeat items, so they are valid."""
+    count = _length(args)
+    index = np.arange(parts * -(-count // parts)).reshape(parts, -1) % count
+    return jax.tree.map(lambda x: x[index], args)
+
+
+def _join(outputs: Any, count: int) -> Any:
+    return jax.tree.map(lambda x: x.reshape(len(x) * x.shape[1], *x.shape[2:])[:count], outputs)
 
 
 @functools.partial(jax.jit, static_argnames="chunk")
-def _in_chunks(function: _Function, args: Any, chunk: int) -> Any:
+def _in_chunks(program: _Program, args: Any, chunk: int) -> Any:
     if chunk == 1:
-        return jax.lax.map(lambda item: _one(function, item), args)
-    count = len(jax.tree.leaves(args)[0])
-    chunks = -(-count // chunk)
-    chunk = -(-count // chunks)
-    split = jax.tree.map(lambda x: x.reshape(chunks, chunk, *x.shape[1:]), _pad(args, chunks * chunk))
-    outputs = jax.lax.map(jax.vmap(lambda item: _one(function, item)), split)
-    return jax.tree.map(lambda x: x.reshape(chunks * chunk, *x.shape[2:])[:count], outputs)
+        return jax.lax.map(program.__call__, args)
+    count = _length(args)
+    return _join(jax.lax.map(jax.vmap(program), _split(args, -(-count // chunk))), count)
 
 
-def _pad(args: Any, length: int) -> Any:
-    """`args` repeated up to `length` items, so that the spare ones are valid inputs."""
-    return jax.tree.map(lambda x: x[np.arange(length) % len(x)], args)
+def _on_cores(program: _Program, args: Any, chunk: int) -> Any:
+    """On one CPU device. XLA leaves all cores but one idle on small problems; threads fill them."""
+    count, x64 = _length(args), jax.config.jax_enable_x64  # pyright: ignore
+    tasks = min(-(-count // chunk), _MAX_TASKS)
+    program, split = jax.device_put(program), _split(args, tasks)
+
+    def start(task: int) -> Any:
+        with jax.enable_x64(x64):  # the setting belongs to a thread
+            return _in_chunks(program, jax.tree.map(lambda x: x[task], split), chunk)
+
+    first = start(0)  # compiles once, before the threads would each do so
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ThreadPoolExecutor(cores)
+    try:
+        parts = pool.map(lambda k: jax.block_until_ready(start(k) if k else first), range(tasks))
+        return jax.tree.map(lambda *xs: _concatenate(xs, count), *parts)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
-def _on_cores(function: _Function, args: Any, count: int, chunk: int) -> Any:
-    """One CPU device: XLA leaves all but one core idle on small problems, so threads fill them."""
-    size = min(count, chunk * -(-count // (chunk * _MAX_TASKS)))
-    tasks = -(-count // size)
-    padded = _pad(args, tasks * size)
-    parts = [jax.tree.map(lambda x, i=i: jax.lax.dynamic_slice_in_dim(x, i * size, size), padded) for i in range(tasks)]
-    # Compiled here, since settings such as `jax.enable_x64` belong to this thread.
-    compiled = _in_chunks.lower(function, parts[0], chunk).compile()
-    x64 = jax.config.jax_enable_x64
-
-    def run(part: Any) -> Any:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(compiled(function, part))
-
-    with ThreadPoolExecutor(min(tasks, _cores())) as pool:
-        outputs = list(pool.map(run, parts))
-    return jax.tree.map(lambda *xs: jnp.concatenate(xs)[:count], *outputs)
+def _concatenate(parts: tuple[jax.Array, ...], count: int) -> jax.Array:
+    """By NumPy where it can, which saves a compilation for each shape."""
+    if jax.dtypes.issubdtype(parts[0].dtype, jax.dtypes.prng_key):
+        return jnp.concatenate(parts)[:count]
+    return jax.device_put(np.concatenate(parts)[:count])
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+@functools.partial(jax.jit, static_argnames=("chunk", "mesh"))
+def _on_devices(program: _Program, args: Any, chunk: int, mesh: Mesh) -> Any:
+    def own_share(program: _Program, share: Any) -> Any:
+        outputs = _in_chunks(program, jax.tree.map(lambda x: x[0], share), chunk)
+        return jax.tree.map(lambda x: x[None], outputs)
+
+    whole, shared = PartitionSpec(), PartitionSpec("batch")
+    run = jax.shard_map(
+        own_share, mesh=mesh, in_specs=(whole, shared), out_specs=shared, check_vma=False
+    )
+    outputs = _join(run(program, _split(args, mesh.size)), _length(args))
+    if jax.process_count() > 1:  # so that every process can read all of the result
+        outputs = jax.lax.with_sharding_constraint(outputs, NamedSharding(mesh, whole))
+    return outputs
+
+
+def _items_that_fit(program: _Program, item: Any, device: Any) -> int:
+    """How many items a device can work on at once, by XLA's account of one."""
+    limit = (device.memory_stats() or {}).get("bytes_limit", 8 << 30)
+    leaves, treedef = jax.tree.flatten((program, item))
+    needed = _bytes_for_one(treedef, tuple(map(jax.typeof, leaves)))
+    return max(1, int(_MEMORY_SHARE * limit) // needed)
+
+
+@functools.lru_cache(maxsize=64)
+def _bytes_for_one(treedef: Any, types: tuple[Any, ...]) -> int:
+    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+    use: Any = (
+        jax.jit(_Program.__call__).lower(*treedef.unflatten(shapes)).compile().memory_analysis()
+    )
+    return max(1, use.temp_size_in_bytes + use.output_size_in_bytes)

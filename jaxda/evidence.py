@@ -65,7 +65,9 @@ class Evidence:
         """The mean of `values`, `(p,)`, over the observed components; tapered at each place."""
         values = jnp.where(self.likelihood.observed, values, 0)
         if self.places is None:
-            return values.sum() / jnp.maximum(self.likelihood.observed.sum(), 1).astype(values.dtype)
+            return values.sum() / jnp.maximum(self.likelihood.observed.sum(), 1).astype(
+                values.dtype
+            )
 
         def tapered(chunk: Chunk) -> Array:
             return safe_divide((chunk.taper * chunk.near(values)).sum(0), chunk.taper.sum(0))

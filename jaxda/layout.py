@@ -57,7 +57,9 @@ class Layout:
         """A setting given as one number, as `(d,)` or in the state's structure: `()` or `(d,)`."""
         leaves, treedef = jax.tree.flatten(value)
         try:
-            if treedef == self.treedef and (len(leaves) > 1 or jnp.shape(leaves[0]) != (self.size,)):
+            if treedef == self.treedef and (
+                len(leaves) > 1 or jnp.shape(leaves[0]) != (self.size,)
+            ):
                 pairs = zip(leaves, self.shapes, strict=True)
                 return self.flatten([jnp.broadcast_to(*pair) for pair in pairs]).astype(dtype)
             flat = jnp.asarray(leaves[0] if len(leaves) == 1 else value, dtype)

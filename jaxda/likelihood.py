@@ -13,6 +13,7 @@ from jaxda.layout import Layout
 from jaxda.numerics.arrays import center, safe_sqrt
 from jaxda.numerics.control import run_if
 from jaxda.pytree import Module, evolve, static
+from jaxda.sharding import ONE_DEVICE, Shards
 from jaxda.system import Observation, System
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
@@ -66,7 +67,9 @@ class Errors(Module):
         return solve(self.cholesky, values.T, lower=True, trans=int(transpose)).T
 
 
-def observe(observation: Observation, layout: Layout, members: Array, u: Any) -> Array:
+def observe(
+    observation: Observation, layout: Layout, members: Array, u: Any, shards: Shards = ONE_DEVICE
+) -> Array:
     """The operator applied to flat members, `(N, p)`."""
 
     def one(member: Array) -> Array:
@@ -75,7 +78,9 @@ def observe(observation: Observation, layout: Layout, members: Array, u: Any) ->
             raise ValueError(f"operator must return shape (p,) for one member, got {value.shape}")
         return jnp.atleast_1d(value)
 
-    return jax.vmap(one)(members)
+    # The operator may mix all components, so it works on whole members.
+    by_member = shards.along(0, shards.for_analysis(members))
+    return shards.for_analysis(shards.along(0, jax.vmap(one)(by_member)))
 
 
 class Likelihood(Module):
@@ -94,6 +99,7 @@ class Likelihood(Module):
 
     system: System = dataclasses.field(repr=False)
     layout: Layout = static()
+    shards: Shards = static()
     y: Array
     u: Any
     errors: Errors
@@ -114,7 +120,7 @@ class Likelihood(Module):
 
     def predict(self, members: Array) -> Array:
         """The observed members, `(N, p)`, with 0 in the missing components."""
-        predicted = observe(self.system.observation, self.layout, members, self.u)
+        predicted = observe(self.system.observation, self.layout, members, self.u, self.shards)
         return jnp.where(self.observed, predicted, 0)
 
     def whiten(self, values: Array, *, transpose: bool = False) -> Array:

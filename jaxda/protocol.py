@@ -140,4 +140,6 @@ def run_stage(
     if wanted is True:
         return stage()
     idle = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), stage.eval_shape()[1])
-    return run_if(jnp.asarray(wanted), stage, (state, evolve(idle, alpha=jnp.ones_like(idle.alpha))))
+    return run_if(
+        jnp.asarray(wanted), stage, (state, evolve(idle, alpha=jnp.ones_like(idle.alpha)))
+    )

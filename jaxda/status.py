@@ -72,4 +72,6 @@ def flag_if(condition: Any, flag: Status) -> jax.Array:
 
 def merge_flags(status: jax.Array) -> jax.Array:
     """The union of all the flags in an int32 array."""
-    return jnp.bitwise_or.reduce(jnp.ravel(status), initial=0).astype(jnp.int32)
+    # A maximum for each flag, because XLA cannot reduce by `or` across devices.
+    flags = jnp.array(list(Status), jnp.int32)
+    return (jnp.reshape(status, (-1, 1)) & flags).max(0, initial=0).sum(dtype=jnp.int32)

@@ -44,7 +44,9 @@ class Observation(Module):
         checks.settings(self)
         if (self.variance is None) == (self.covariance is None):
             came = "neither" if self.variance is None else "both"
-            raise ValueError(f"Observation needs exactly one of variance and covariance, got {came}")
+            raise ValueError(
+                f"Observation needs exactly one of variance and covariance, got {came}"
+            )
         if callable(self.variance) or callable(self.covariance):
             self.variance, self.covariance = traceable(self.variance), traceable(self.covariance)
         elif self.covariance is None:

@@ -1,7 +1,7 @@
 """A whole run."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,8 @@ from jaxda.cycle._result import Result
 from jaxda.layout import Layout
 from jaxda.numerics.weights import mean_and_spread
 from jaxda.protocol import Filter
-from jaxda.pytree import Module, evolve, traceable
+from jaxda.pytree import Module, evolve, static, traceable
+from jaxda.sharding import Shards
 from jaxda.state import Info, State, with_past
 from jaxda.system import System
 
@@ -47,6 +48,7 @@ class _Options(Module):
     progress: bool
     lag: int
     truncate: int
+    shards: Shards = static()
 
 
 def assimilate(
@@ -61,6 +63,7 @@ def assimilate(
     progress: bool = False,
     lag: int = 0,
     truncate: int | None = None,
+    devices: Sequence[Any] | None = None,
 ) -> Result:
     """Filter a series of observations, in one compiled loop.
 
@@ -83,6 +86,8 @@ def assimilate(
         lag: Also estimate each state from the observations up to `lag` cycles later, in
             `result.smoothed_mean` and `result.smoothed_spread`.
         truncate: Cut the gradient every so many cycles, for long runs that are chaotic.
+        devices: Spread this one run over these devices: the forecast by members, the analysis by
+            components. By default, those that the ensemble is already sharded over.
 
     Example:
         >>> import jaxda
@@ -107,9 +112,14 @@ def assimilate(
     if checks.count("lag", lag, 0) and not filter.smooths:
         raise ValueError(f"lag needs a filter that moves state.past with its members, got {filter}")
     window = 0 if truncate is None else checks.count("truncate", truncate)
-    options = _Options(traceable(record), checks.flag("progress", progress), int(lag), window)
+    shards = Shards.of(devices, state.ensemble)
+    options = _Options(
+        traceable(record), checks.flag("progress", progress), int(lag), window, shards
+    )
 
     ready = arguments.with_tables(filter, inputs, len(observations))
+    ready, observations, inputs = shards.put(-1, (ready, observations, inputs))
+    state = shards.put(0, state)
     result = evolve(_run(key, system, ready, state, observations, inputs, options), filter=filter)
     if arguments.is_known(result) and (message := failure(result.status)):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -128,7 +138,7 @@ def _run(
 ) -> Result:
     observations = observations[:, None] if observations.ndim == 1 else observations
     layout = Layout.of(state.ensemble)
-    cycler = Cycler(key, system, filter, layout)
+    cycler = Cycler(key, system, filter, layout, options.shards)
     cycler.factor_errors_once(observations.shape[1], observations.dtype)
     state = cycler.flatten(state)
     if options.lag:
@@ -145,7 +155,9 @@ def _run(
         kept = {"info": done.info, "moments": (done.mean, done.spread), "records": None}
         if options.record is not None:
             prior, posterior = cycler.unflatten(done.prior), cycler.unflatten(done.posterior)
-            kept["records"] = options.record(Cycle(prior, posterior, done.predicted, y, u, done.info))
+            kept["records"] = options.record(
+                Cycle(prior, posterior, done.predicted, y, u, done.info)
+            )
         if options.lag:
             kept["oldest"] = mean_and_spread(done.posterior.past[:, -1], done.posterior.log_weights)
         return done.posterior, kept

@@ -16,6 +16,7 @@ from jaxda.numerics.control import run_if
 from jaxda.numerics.weights import mean_and_spread, mean_and_variance, reweigh
 from jaxda.protocol import Filter, run_stage, take_members
 from jaxda.pytree import evolve, modules_in
+from jaxda.sharding import Shards
 from jaxda.state import Info, State
 from jaxda.status import Status, flag_if
 from jaxda.system import System
@@ -41,7 +42,9 @@ class Analyzed(NamedTuple):
     spread: Array
 
 
-def advance(system: System, layout: Layout, key: Array, members: Array, u: Any) -> tuple[Array, Any]:
+def advance(
+    system: System, layout: Layout, key: Array, members: Array, u: Any
+) -> tuple[Array, Any]:
     """The model's step on flat members, and its status."""
     keys, structured, status = jax.random.split(key, len(members)), layout.unflatten(members), 0
     # A model may step the whole ensemble at once, in a layout of its own, and report on it.
@@ -57,8 +60,10 @@ def advance(system: System, layout: Layout, key: Array, members: Array, u: Any) 
 class Cycler:
     """The two halves of a cycle, with what they can compute once for a whole run."""
 
-    def __init__(self, key: Array, system: System, filter: Any, layout: Layout) -> None:
-        self.system, self.filter, self.layout = system, filter, layout
+    def __init__(
+        self, key: Array, system: System, filter: Any, layout: Layout, shards: Shards
+    ) -> None:
+        self.system, self.filter, self.layout, self.shards = system, filter, layout, shards
         self.forecast_key = jax.random.fold_in(key, Stream.FORECAST.value)
         self.analysis_key = jax.random.fold_in(key, Stream.ANALYSIS.value)
         self.status = flag_if(~_settings_hold((system, filter)), Status.INVALID_VALUE)
@@ -86,7 +91,10 @@ class Cycler:
         """Begin a cycle by stepping every member."""
         cycle = state.cycle + 1
         key = jax.random.fold_in(self.forecast_key, cycle)
-        members, status = advance(self.system, self.layout, key, state.ensemble, u)
+        members, status = advance(
+            self.system, self.layout, key, self.shards.along(0, state.ensemble), u
+        )
+        members = self.shards.along(0, members)
         flags = state.flags | jnp.asarray(status, jnp.int32)
         return state.replace(ensemble=members, cycle=cycle, pending=jnp.array(True), flags=flags)
 
@@ -96,7 +104,8 @@ class Cycler:
         cycle = jnp.where(state.pending, state.cycle, state.cycle + 1)
         state = state.replace(cycle=cycle, pending=jnp.array(False), flags=jnp.int32(0))
 
-        predicted = observe(self.system.observation, self.layout, state.ensemble, u)
+        predicted = observe(self.system.observation, self.layout, state.ensemble, u, self.shards)
+        state = state.replace(ensemble=self.shards.for_analysis(state.ensemble))
         if predicted.shape[1] != len(y):
             raise ValueError(
                 f"observations must have p = {predicted.shape[1]} values a cycle, as the operator "
@@ -111,6 +120,7 @@ class Cycler:
 
         key = jax.random.fold_in(self.analysis_key, cycle)
         posterior, info = run_stage(self.filter, key, prior, likelihood, likelihood.observed.any())
+        posterior = posterior.replace(ensemble=self.shards.for_analysis(posterior.ensemble))
         mean, spread = mean_and_spread(posterior.ensemble, posterior.log_weights)
         broken = ~jnp.isfinite(spread).all() | jnp.isnan(info.log_likelihood)
         # What a filter makes of a forecast that has diverged would only hide the cause.
@@ -138,7 +148,7 @@ class Cycler:
             observed, rejected = observed & ~gross, gross.sum(dtype=jnp.int32)
             errors = Errors.of(observation, u, observed, y.dtype, self.whole_errors)
         y = jnp.where(observed, y, 0)
-        return Likelihood(self.system, self.layout, y, u, errors, row), rejected
+        return Likelihood(self.system, self.layout, self.shards, y, u, errors, row), rejected
 
 
 def _settings_hold(tree: Any) -> Array:
@@ -171,9 +181,7 @@ def _in_dtype_of(members: Array, leaf: Any) -> Array:
     return jnp.asarray(leaf, members.dtype if jnp.issubdtype(dtype, jnp.floating) else dtype)
 
 
-def _revive(
-    state: State, predicted: Array, observed: Array
-) -> tuple[State, Array, Array]:
+def _revive(state: State, predicted: Array, observed: Array) -> tuple[State, Array, Array]:
     """Replace members that are not finite by copies of others, of weight 0 if there are weights."""
     alive = jnp.isfinite(state.ensemble).all(1) & (jnp.isfinite(predicted) | ~observed).all(1)
     survivors = alive.sum(dtype=jnp.int32)
@@ -184,7 +192,9 @@ def _revive(
         ancestors = jnp.where(alive, jnp.arange(len(alive)), donors[turn])
         log_weights = state.log_weights
         if log_weights is not None:
-            log_weights = reweigh(log_weights, jnp.where(alive, 0, -jnp.inf).astype(predicted.dtype))[0]
+            log_weights = reweigh(
+                log_weights, jnp.where(alive, 0, -jnp.inf).astype(predicted.dtype)
+            )[0]
         return take_members(state, ancestors, log_weights), predicted[ancestors]
 
     lost = survivors < len(alive)

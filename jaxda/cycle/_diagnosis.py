@@ -63,7 +63,9 @@ def summary(result: Any) -> str:
         rows["status"] += f" of {result.status.size} cycles"
     lines += [f"  {name:<15} {text}" for name, text in rows.items()]
     for warning in _warnings(result, spread):
-        lines += textwrap.wrap(f"Warning: {warning}", 96, initial_indent="  ", subsequent_indent="    ")
+        lines += textwrap.wrap(
+            f"Warning: {warning}", 96, initial_indent="  ", subsequent_indent="    "
+        )
     return "\n".join(lines)
 
 

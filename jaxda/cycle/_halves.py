@@ -1,5 +1,6 @@
 """The halves of a cycle, for a user's own loop."""
 
+import functools
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxda.cycle import _arguments as arguments
 from jaxda.cycle._core import Cycler
 from jaxda.layout import Layout
 from jaxda.protocol import Filter
+from jaxda.sharding import Shards
 from jaxda.state import Info, State
 from jaxda.system import System
 
@@ -25,7 +27,8 @@ def forecast(key: Array, system: System, state: Any, u: Any = None) -> State:
     """
     state = arguments.as_state(state)
     system = arguments.as_system(system, arguments.dtype_of(state))
-    return _forecast(arguments.as_key(key), system, state, arguments.as_inputs("u", u))
+    shards, u = Shards.of(None, state.ensemble), arguments.as_inputs("u", u)
+    return _forecast(arguments.as_key(key), system, shards.put(0, state), u, shards)
 
 
 def analysis(
@@ -51,19 +54,21 @@ def analysis(
     if y.ndim > 1:
         raise ValueError(f"y must be one cycle's observation, shape (p,), got {y.shape}")
     filter = arguments.with_tables(filter, jax.tree.map(lambda leaf: leaf[None], u), 1)
-    return _analysis(arguments.as_key(key), system, filter, state, y, u)
+    shards = Shards.of(None, state.ensemble)
+    filter, state = shards.put(-1, filter), shards.put(0, state)
+    return _analysis(arguments.as_key(key), system, filter, state, y, u, shards)
 
 
-@jax.jit
-def _forecast(key: Array, system: System, state: State, u: Any) -> State:
-    cycler = Cycler(key, system, None, Layout.of(state.ensemble))
+@functools.partial(jax.jit, static_argnames="shards")
+def _forecast(key: Array, system: System, state: State, u: Any, shards: Shards) -> State:
+    cycler = Cycler(key, system, None, Layout.of(state.ensemble), shards)
     return cycler.unflatten(cycler.forecast(cycler.flatten(state), u))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="shards")
 def _analysis(
-    key: Array, system: System, filter: Filter, state: State, y: Array, u: Any
+    key: Array, system: System, filter: Filter, state: State, y: Array, u: Any, shards: Shards
 ) -> tuple[State, Info]:
-    cycler = Cycler(key, system, filter, Layout.of(state.ensemble))
+    cycler = Cycler(key, system, filter, Layout.of(state.ensemble), shards)
     done = cycler.analysis(cycler.flatten(state), jnp.atleast_1d(y), u, 0)
     return cycler.unflatten(done.posterior), done.info

@@ -79,5 +79,7 @@ class FPF(Transform):
 
         start = with_past(even, even.ensemble).reshape(size, -1), jnp.ones((), even.ensemble.dtype)
         stack, left = bounded_while(lambda carry: carry[1] > 0, sub_step, start, self.max_steps)
-        new = add_noise(key, split_past(even, stack), state, self.rejuvenation * likelihood.strength)
+        new = add_noise(
+            key, split_past(even, stack), state, self.rejuvenation * likelihood.strength
+        )
         return new, info.replace(status=info.status | flag_if(left > 0, Status.STEP_LIMIT))

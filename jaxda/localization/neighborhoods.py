@@ -18,7 +18,7 @@ _CHUNK_ELEMENTS = {"cpu": 1 << 18, "other": 1 << 25}
 
 
 class Chunk:
-    """Some consecutive places, which are on the last axis of every array here.
+    """Some consecutive places of each device's share, on the last axis of every array here.
 
     Attributes:
         index: `(k, g)` the observations near each place.
@@ -36,11 +36,21 @@ class Chunk:
 
     def take(self, values: Array) -> Array:
         """This chunk's part of `(..., G)`."""
-        return jax.lax.dynamic_slice_in_dim(values, self._start, self._size, values.ndim - 1)
+        shards, share, shape = self._whole.shards, self._whole.places_each, values.shape[:-1]
+        if spare := shards.count * share - values.shape[-1]:
+            values = jnp.pad(values, [(0, 0)] * len(shape) + [(0, spare)], mode="edge")
+        shares = shards.along(-2, values.reshape(*shape, shards.count, share))
+        part = jax.lax.dynamic_slice_in_dim(shares, self._start, self._size, len(shape) + 1)
+        return shards.along(-1, part.reshape(*shape, shards.count * self._size))
 
     def near(self, values: Array) -> Array:
         """Values `(..., p)` of the observations, at each place's neighbors: `(..., k, g)`."""
-        return gather(values, self.index)
+        return self._gather(values, self.index)
+
+    def _gather(self, values: Array, index: Array) -> Array:
+        # Each device looks up the whole chunk in its own share, so none needs all of `values`.
+        along = self._whole.shards.along
+        return along(-1, along(None, gather(along(-1, values), along(None, index))))
 
     @property
     def weight(self) -> Array:
@@ -60,7 +70,7 @@ class Chunk:
         table = self._whole.table
         distance = self.take(table("near_distance"))
         taper = jnp.where(distance > 0, self._whole.taper(distance), 0)
-        return jnp.where(taper > 0, gather(values, self.take(table("near_index"))), 0), taper
+        return jnp.where(taper > 0, self._gather(values, self.take(table("near_index"))), 0), taper
 
 
 def gather(values: Array, index: Any) -> Array:
@@ -82,7 +92,8 @@ class Neighborhoods:
             )
         self.slots = self.table("slots")
         self.place_coords = coords if self.slots is None else coords[self.slots[0]]
-        self.places = len(self.place_coords)
+        self.places, self.shards = len(self.place_coords), likelihood.shards
+        self.places_each = -(-self.places // self.shards.count)
 
         self.sites, self.index = self.table("sites"), self.table("index")
         self.distance = self.table("distance")
@@ -90,7 +101,10 @@ class Neighborhoods:
             self.sites = as_sites(jnp.asarray(localization._moving(likelihood.u), self.dtype))
             check_sites(self.sites, coords)
             if self.index is not None:
-                self.index, self.distance = self.index[likelihood.row], self.distance[likelihood.row]
+                self.index, self.distance = (
+                    self.index[likelihood.row],
+                    self.distance[likelihood.row],
+                )
         if len(self.sites) != len(likelihood.y):
             raise ValueError(
                 f"obs_coords must place each of the {len(likelihood.y)} observations, "
@@ -161,13 +175,14 @@ class Neighborhoods:
             return 1.0
 
         def add(sums: Array, start: Array) -> tuple[Array, None]:
-            chunk = Chunk(self, jnp.minimum(start, self.places - size), size)
-            fresh = chunk.take(jnp.arange(self.places)) >= start
+            chunk = Chunk(self, jnp.minimum(start, self.places_each - size), size)
+            place = chunk.take(jnp.arange(self.places_each * self.shards.count))
+            fresh = (place % self.places_each >= start) & (place < self.places)
             parts = jnp.stack([chunk.weight, chunk.taper]) * fresh
             return sums.at[:, chunk.index].add(parts), None
 
         size = self._chunk_size(self.neighbors)
-        starts = jnp.arange(0, self.places, size)
+        starts = jnp.arange(0, self.places_each, size)
         (weights, tapers), _ = jax.lax.scan(add, jnp.zeros((2, count), self.dtype), starts)
         return jnp.where(tapers > 0, safe_divide(weights, tapers), share.mean())
 
@@ -178,8 +193,8 @@ class Neighborhoods:
 
     def _chunk_size(self, cost: int) -> int:
         budget = _CHUNK_ELEMENTS.get(jax.default_backend(), _CHUNK_ELEMENTS["other"])
-        chunks = -(-self.places // max(budget // cost, 8))
-        return -(-self.places // chunks)
+        chunks = -(-self.places_each // max(budget // cost, 8))
+        return -(-self.places_each // chunks)
 
     def map(self, analyze: Callable[[Chunk], Any], cost: int) -> Any:
         """`analyze` over all places, in chunks; its outputs have the places on their last axis.
@@ -188,17 +203,19 @@ class Neighborhoods:
             analyze: The work on one chunk.
             cost: The number of elements that one place needs in the largest working array.
         """
-        size = self._chunk_size(cost)
-        if size == self.places:
-            return analyze(Chunk(self, 0, size))
+        size, share, devices = self._chunk_size(cost), self.places_each, self.shards.count
+        if size == share:
+            return jax.tree.map(lambda x: x[..., : self.places], analyze(Chunk(self, 0, size)))
 
         # The last chunk overlaps the one before it, so that all have one shape.
-        starts = jnp.minimum(jnp.arange(0, self.places, size), self.places - size)
+        starts = jnp.minimum(jnp.arange(0, share, size), share - size)
         one = jax.checkpoint(lambda start: analyze(Chunk(self, start, size)), prevent_cse=False)
 
         def join(parts: Array) -> Array:
-            flat = jnp.moveaxis(parts, 0, -2).reshape(*parts.shape[1:-1], -1)
-            last = self.places - size
-            return jnp.concatenate([flat[..., :last], flat[..., -size:]], -1)
+            shape = parts.shape[1:-1]
+            parts = jnp.moveaxis(parts.reshape(len(parts), *shape, devices, size), 0, -2)
+            flat = parts.reshape(*shape, devices, -1)
+            shares = jnp.concatenate([flat[..., : share - size], flat[..., -size:]], -1)
+            return self.shards.along(-1, shares.reshape(*shape, -1)[..., : self.places])
 
         return jax.tree.map(join, jax.lax.map(one, starts))

@@ -46,7 +46,9 @@ class Schedule(Tempering):
         super().__post_init__()
         given = np.full(count, 1 / count) if self.exponents is None else self.exponents
         traced = checks.is_traced(given)
-        self.exponents = checks.real("exponents", jnp.asarray(given) if traced else given, checks.UNIT)
+        self.exponents = checks.real(
+            "exponents", jnp.asarray(given) if traced else given, checks.UNIT
+        )
         if np.shape(self.exponents)[-1:] != (count,):
             raise ValueError(f"exponents must hold {count} numbers, one a filter, got {given}")
         if not traced and not np.allclose(self.exponents.sum(-1), 1):

@@ -47,7 +47,9 @@ class Tempering(Composite):
         strength: Any = 1.0,
     ) -> tuple[State, Info]:
         """A part's stage; `exponent` is a scalar or `(G,)`. If it is 0, nothing happens."""
-        return self._run(name, key, state, power(likelihood, exponent, strength), exponent.max() > 0)
+        return self._run(
+            name, key, state, power(likelihood, exponent, strength), exponent.max() > 0
+        )
 
 
 def power(likelihood: Likelihood, exponent: Array, strength: Any = 1.0) -> Likelihood:
@@ -55,7 +57,9 @@ def power(likelihood: Likelihood, exponent: Array, strength: Any = 1.0) -> Likel
     likelihood = evolve(likelihood, strength=likelihood.strength * strength)
     if exponent.ndim == 0:
         return likelihood**exponent
-    return evolve(likelihood, share=exponent * (1 if likelihood.share is None else likelihood.share))
+    return evolve(
+        likelihood, share=exponent * (1 if likelihood.share is None else likelihood.share)
+    )
 
 
 def combine(infos: dict[str, Info], **fields: Any) -> Info:
