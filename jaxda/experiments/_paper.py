@@ -68,7 +68,7 @@ def lorenz63() -> Experiment:
         cycles=50_000,
         burn_in=500,
         members=25,
-        rows=_rows("lorenz63", filters, members=25, seeds=8, fewer={"ETPF": 4, "FPF": 4}),
+        rows=_rows("lorenz63", filters, members=25, seeds=8),
     )
 
 
@@ -82,7 +82,7 @@ def lorenz96() -> Experiment:
         cycles=5_000,
         burn_in=50,
         members=35,
-        rows=_rows("lorenz96", filters, members=35, seeds=4, fewer={"LETPF": 2, "FPF": 2}),
+        rows=_rows("lorenz96", filters, members=35, seeds=4),
     )
 
 
@@ -136,23 +136,10 @@ def _filters(
     return {name: named(name) for name in names} | {"recommended": recommended}
 
 
-def _rows(
-    experiment: str,
-    filters: Mapping[str, Filter],
-    *,
-    members: int,
-    seeds: int,
-    fewer: Mapping[str, int] | None = None,
-) -> dict[str, Row]:
-    """`fewer` gives the seeds of every row that has that filter in its name."""
+def _rows(name: str, filters: Mapping[str, Filter], *, members: int, seeds: int) -> dict[str, Row]:
     return {
-        name: Row(
-            filter,
-            published=PUBLISHED[experiment].get(name),
-            members=members,
-            seeds=min((fewer or {}).get(part, seeds) for part in name.split("-")),
-        )
-        for name, filter in filters.items()
+        row: Row(filter, published=PUBLISHED[name].get(row), members=members, seeds=seeds)
+        for row, filter in filters.items()
     }
 
 

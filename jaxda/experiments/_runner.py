@@ -121,6 +121,7 @@ class _Trial(Module):
     scored: Callable[[Any], Array]
     burn_in: int
 
+    @jax.jit
     def scores(self, twin: Twin) -> tuple[dict[str, Array], Array]:
         def crps(cycle: Any) -> Array:
             state = cycle.posterior

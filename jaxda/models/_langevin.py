@@ -1,7 +1,7 @@
 """A noisy particle in a double well."""
 
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -36,12 +36,16 @@ class Langevin(Module):
     noise: Scalar = 5000**0.5
     well: Scalar = 5.0
 
+    ranges: ClassVar = {
+        "dt": checks.POSITIVE,
+        "friction": checks.POSITIVE,
+        "noise": checks.NONNEGATIVE,
+        "well": checks.NONNEGATIVE,
+    }
+
     def __post_init__(self) -> None:
-        self.dt = checks.real("dt", self.dt, checks.POSITIVE)
+        checks.settings(self)
         self.steps = checks.count("steps", self.steps)
-        self.friction = checks.real("friction", self.friction, checks.POSITIVE)
-        self.noise = checks.real("noise", self.noise, checks.NONNEGATIVE)
-        self.well = checks.real("well", self.well, checks.NONNEGATIVE)
 
     def __call__(self, x: Any, key: Array, u: Any = None) -> Array:
         """One member, `steps` time steps later."""

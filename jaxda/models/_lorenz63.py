@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -41,12 +41,16 @@ class Lorenz63(Module):
     rho: Scalar = 28.0
     beta: Scalar = 8 / 3
 
+    ranges: ClassVar = {
+        "dt": checks.POSITIVE,
+        "sigma": checks.FINITE,
+        "rho": checks.FINITE,
+        "beta": checks.FINITE,
+    }
+
     def __post_init__(self) -> None:
-        self.dt = checks.real("dt", self.dt, checks.POSITIVE)
+        checks.settings(self)
         self.steps = checks.count("steps", self.steps)
-        self.sigma = checks.real("sigma", self.sigma)
-        self.rho = checks.real("rho", self.rho)
-        self.beta = checks.real("beta", self.beta)
 
     def __call__(self, x: Any, key: Any = None, u: Any = None) -> Array:
         """One member, `steps` time steps later."""

@@ -5,7 +5,7 @@ The helpers take the ring along the last axis, with neighbors `stride` entries a
 
 from dataclasses import KW_ONLY
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -38,10 +38,11 @@ class Lorenz96(Module):
     steps: int
     forcing: Scalar = 8.0
 
+    ranges: ClassVar = {"dt": checks.POSITIVE, "forcing": checks.FINITE}
+
     def __post_init__(self) -> None:
-        self.dt = checks.real("dt", self.dt, checks.POSITIVE)
+        checks.settings(self)
         self.steps = checks.count("steps", self.steps)
-        self.forcing = checks.real("forcing", self.forcing)
 
     def __call__(self, x: Any, key: Any = None, u: Any = None) -> Array:
         """One member, `steps` time steps later."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -61,13 +61,17 @@ class ShallowWater(Module):
     right: str = "wall"
     dry_depth: Scalar = 1e-4
 
+    ranges: ClassVar = {
+        "dt": checks.POSITIVE,
+        "gravity": checks.POSITIVE,
+        "dry_depth": checks.POSITIVE,
+    }
+
     def __post_init__(self) -> None:
-        self.dt = checks.real("dt", self.dt, checks.POSITIVE)
+        checks.settings(self)
         self.steps = checks.count("steps", self.steps)
-        self.gravity = checks.real("gravity", self.gravity, checks.POSITIVE)
         self.left = checks.choice("left", self.left, _REFLECTION)
         self.right = checks.choice("right", self.right, _REFLECTION)
-        self.dry_depth = checks.real("dry_depth", self.dry_depth, checks.POSITIVE)
 
         edges = np.append(np.linspace(0, 24, 50), 28) if self.edges is None else self.edges
         self.edges = checks.real("edges", edges)
