@@ -9,7 +9,9 @@ from jax import Array
 from jaxda.transport._base import floating, scaled_weights
 
 # Up to this many members, comparing all pairs is faster than XLA's sort.
-_SORT_ABOVE = 128
+_SORT_ABOVE = 200
+# Members taken in one pass over the sums, which are too large for the fastest cache.
+_UNROLL = 4
 
 
 def transport_1d(values: Array, log_weights: Array, cargo: Array) -> Array:
@@ -59,7 +61,7 @@ def _by_comparing(values: Array, mass: Array, cargo: Array) -> Array:
         return (rank + below.astype(mass.dtype), lower + jnp.where(below, mass[i], 0)), None
 
     zeros = jnp.zeros_like(mass)
-    rank, lower = jax.lax.scan(stack, (zeros, zeros), index)[0]
+    rank, lower = jax.lax.scan(stack, (zeros, zeros), index, unroll=_UNROLL)[0]
     upper = lower + mass
 
     @jax.checkpoint
@@ -68,7 +70,7 @@ def _by_comparing(values: Array, mass: Array, cargo: Array) -> Array:
         # Moving differences keeps a large common offset out of the shares' round-off.
         return change + share * (cargo[:, i, None] - cargo), None
 
-    change = jax.lax.scan(deliver, jnp.zeros_like(cargo), index)[0]
+    change = jax.lax.scan(deliver, jnp.zeros_like(cargo), index, unroll=_UNROLL)[0]
     return jnp.moveaxis(cargo + change, 0, 2)
 
 
@@ -106,6 +108,9 @@ def _by_sorting(values: Array, mass: Array, cargo: Array) -> Array:
     # Each cell starts with the cargo of one member; a step inside it changes the rest of it.
     first = jnp.cumsum(jnp.zeros(n, jnp.int32).at[slot].add(1, mode="drop"))
     change = (cell_end - steps)[:, None] * jnp.diff(cargo, axis=0)
-    moved = cargo[first] + jax.ops.segment_sum(change, slot, n + 1, indices_are_sorted=True)[1:]
+    # A step on a border changes nothing, but its derivative is shared as in `_overlap_jvp`.
+    spill = jnp.where((steps == cell_end)[:, None], change / 2, 0)
+    sums = jax.ops.segment_sum(jnp.stack([change - spill, spill], axis=1), slot, n + 1)
+    moved = cargo[first] + sums[1:, 0] + sums[:-1, 1]
     moved = jnp.where(jnp.isnan(mass[0]), jnp.nan, moved)
     return jnp.zeros_like(moved).at[order].set(moved, unique_indices=True)

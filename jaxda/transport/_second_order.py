@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.numerics.arrays import matmul
+from jaxda.numerics.weights import with_weighted_moments
 from jaxda.transport._base import floating
 
 # kappa, as a share of the prior's total variance.
@@ -43,21 +44,13 @@ def second_order(anomalies: Array, log_weights: Array, moved: Array) -> Array:
 
 @jax.jit
 def _correct(anomalies: Array, log_weights: Array, moved: Array) -> Array:
-    n, d = anomalies.shape
-    # Not the square root of the weights, whose derivative is infinite where one is 0.
-    root = jnp.exp((log_weights - jax.lax.stop_gradient(log_weights).max()) / 2)[:, None]
-    root /= jnp.sqrt(jnp.sum(root**2))
     spread, varies = _spread(anomalies)
-    scaled = anomalies / spread
-    mean = jnp.sum(root**2 * scaled, axis=0)
-    target = math.sqrt(n) * root * (scaled - mean)
-    # The columns are orthogonal to `root`. A reflection makes them orthogonal to the constant
-    # vector instead, which gives them mean 0 and keeps their covariance.
-    mirror = root + 1 / math.sqrt(n)
-    target -= mirror * (target.mean(0) / mirror.mean())
+    members = with_weighted_moments(anomalies / spread, jax.nn.log_softmax(log_weights)[:, None])
+    mean = members.mean(0)
     moved = moved / spread
-    kappa = _ANCHOR * jnp.maximum(varies.sum(), 1).astype(scaled.dtype)
-    aligned = (_stretch if d == 1 else _rotate)((moved - moved.mean(0)) / kappa, target)
+    kappa = _ANCHOR * jnp.maximum(varies.sum(), 1).astype(moved.dtype)
+    align = _stretch if anomalies.shape[1] == 1 else _rotate
+    aligned = align((moved - moved.mean(0)) / kappa, members - mean)
     return spread * (mean + (aligned - aligned.mean(0)))
 
 

@@ -23,7 +23,9 @@ def optimize(tree: Tree, cost: Array, limit: int) -> tuple[Tree, Array]:
 
     def on_cpu(tree: Tree, cost: Array) -> tuple[Tree, Array]:
         # A pivot is a dozen operations that each take less time than launching them. These
-        # attributes ask XLA to compile the loop into one kernel; they change no result.
+        # attributes ask XLA to compile the loop into one kernel; they change no result. Keep
+        # floating-point sums and products out of it: XLA hands large ones to a library, and then
+        # cannot build the kernel.
         result = _descend(tree, cost, limit, max(4, _CPU_BLOCK // n))
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 

@@ -6,6 +6,7 @@ import ot
 from scipy.special import log_softmax
 
 N, D = 24, 3
+ROUND_OFF = 1e-8  # of each entry of a difference quotient; it shows where the derivative is 0
 
 
 def ordinary(seed, n=N, d=D):
@@ -72,32 +73,54 @@ def assert_marginals(plan, log_weights, atol):
     np.testing.assert_allclose(plan.sum(0), uniform, rtol=0, atol=atol)
 
 
-def assert_derivative(function, jvp, grad, args, step=1e-6):
-    """Both modes against central differences, along a random direction in each argument.
+class Derivatives:
+    """Both modes of a function's derivative, in one compilation."""
 
-    `jvp(args, tangents)` is the tangent of `function(*args)`; `grad(args, cotangent)` pulls back.
-    """
-    rng = np.random.default_rng(1)
-    cotangent = rng.normal(size=function(*args).shape)
-    gradients = grad(args, cotangent)
-    for k, arg in enumerate(args):
-        direction = rng.normal(size=np.shape(arg))
-        ahead, behind = (
-            np.asarray(function(*args[:k], arg + h * direction, *args[k + 1 :]))
-            for h in (step, -step)
-        )
-        expected = (ahead - behind) / (2 * step)
-        tangents = tuple(direction if i == k else np.zeros_like(a) for i, a in enumerate(args))
-        atol = 1e-4 * np.abs(expected).max() + 1e-8
-        np.testing.assert_allclose(jvp(args, tangents), expected, rtol=0, atol=atol)
-        np.testing.assert_allclose(
-            np.vdot(gradients[k], direction), np.vdot(cotangent, expected), rtol=1e-4, atol=1e-7
-        )
+    def __init__(self, function):
+        def both(args, tangents, cotangent):
+            push = jax.linearize(function, *args)[1]
+            return push(*tangents), jax.linear_transpose(push, *args)(cotangent)
 
+        self.function, self.both = function, jax.jit(both)
 
-def derivatives(function):
-    """The jitted `jvp` and `grad` that `assert_derivative` takes."""
-    return (
-        jax.jit(lambda args, tangents: jax.jvp(function, args, tangents)[1]),
-        jax.jit(lambda args, cotangent: jax.vjp(function, *args)[1](cotangent)),
-    )
+    def cotangent(self, args):
+        shape = self.function(*args).shape
+        return np.random.default_rng(0).normal(size=shape).astype(args[0].dtype)
+
+    def jvp(self, args, tangents):
+        return self.both(args, tangents, self.cotangent(args))[0]
+
+    def grad(self, args):
+        return self.both(args, args, self.cotangent(args))[1]
+
+    def assert_equal_to_differences(self, args, step=1e-6):
+        """Along a random direction in each argument."""
+        rng = np.random.default_rng(1)
+        gradients, cotangent = self.grad(args), self.cotangent(args)
+        for k, arg in enumerate(args):
+            direction = rng.normal(size=arg.shape)
+            ahead, behind = (
+                np.asarray(self.function(*args[:k], arg + h * direction, *args[k + 1 :]))
+                for h in (step, -step)
+            )
+            expected = (ahead - behind) / (2 * step)
+            tangents = tuple(direction if i == k else np.zeros_like(a) for i, a in enumerate(args))
+            atol = 1e-4 * np.abs(expected).max() + ROUND_OFF
+            np.testing.assert_allclose(
+                self.jvp(args, tangents), expected, rtol=0, atol=atol, equal_nan=False
+            )
+            np.testing.assert_allclose(
+                np.vdot(gradients[k], direction),
+                np.vdot(cotangent, expected),
+                rtol=1e-4,
+                atol=ROUND_OFF * np.linalg.norm(cotangent),
+            )
+
+    def assert_sound_in_float32(self, args, *, well_conditioned):
+        """Finite; and within 1% of float64 if the problem is well conditioned."""
+        single = self.grad(tuple(arg.astype(np.float32) for arg in args))
+        assert all(np.isfinite(part).all() and part.dtype == np.float32 for part in single)
+        if well_conditioned:
+            double = self.grad(tuple(arg.astype(np.float32).astype(float) for arg in args))
+            for rough, fine in zip(single, double, strict=True):
+                np.testing.assert_allclose(rough, fine, rtol=0, atol=0.01 * np.abs(fine).max())

@@ -8,10 +8,9 @@ from jaxda.transport import Exact, _simplex
 from tests.transport.problems import (
     PROBLEMS,
     D,
+    Derivatives,
     N,
-    assert_derivative,
     assert_marginals,
-    derivatives,
     ordinary,
     pot_plan,
     problem,
@@ -26,7 +25,7 @@ def plan_of(points, log_weights):
     return solve(points, log_weights)[0]
 
 
-jvp, grad = derivatives(plan_of)
+derivatives = Derivatives(plan_of)
 
 
 def assert_optimal(plan, points, log_weights, atol):
@@ -111,14 +110,14 @@ def test_input_that_is_not_finite_gives_nan(bad):
     "name", ["ordinary", "nearly equal weights", "zero weights", "ten weights of exp(-200)"]
 )
 def test_derivative(name):
-    assert_derivative(plan_of, jvp, grad, PROBLEMS[name])
+    derivatives.assert_equal_to_differences(PROBLEMS[name])
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_derivative_keeps_the_marginals_even_at_a_kink(name):
     points, log_weights = PROBLEMS[name]
     direction = np.random.default_rng(0).normal(size=N)
-    change = jvp((points, log_weights), (np.ones_like(points), direction))
+    change = derivatives.jvp((points, log_weights), (np.ones_like(points), direction))
     weights = np.exp(log_softmax(log_weights))
     np.testing.assert_allclose(
         change.sum(1), weights * (direction - weights @ direction), atol=1e-14
@@ -129,7 +128,7 @@ def test_derivative_keeps_the_marginals_even_at_a_kink(name):
 def test_bad_arguments():
     with pytest.raises(ValueError, match=r"\(N, m\).*got \(3,\) and \(3,\)"):
         solve(np.zeros(3), np.zeros(3))
-    with pytest.raises(ValueError, match="1,000,000 x 1,000,000.*Bootstrap"):
+    with pytest.raises(ValueError, match=r"1,000,000 x 1,000,000.*Bootstrap"):
         solve(np.zeros((10**6, 1)), np.zeros(10**6))
     with pytest.raises(ValueError, match="max_iterations"):
         Exact(max_iterations=0)

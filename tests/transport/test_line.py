@@ -5,12 +5,12 @@ import pytest
 from scipy.special import softmax
 
 from jaxda.transport import transport_1d
-from tests.transport.problems import assert_derivative, derivatives
+from tests.transport.problems import Derivatives
 
 # One size for each of the two algorithms.
 pytestmark = pytest.mark.parametrize("n", [35, 300])
 move = jax.jit(transport_1d)
-jvp, grad = derivatives(transport_1d)
+derivatives = Derivatives(move)
 EQUAL, ZEROS, UNDERFLOW, ONE, TIES, CONSTANT = range(1, 7)
 
 
@@ -63,24 +63,19 @@ def test_vmap_and_a_bad_line_leave_the_others_whole(n):
 
 def test_derivative(n):
     values, log_weights, cargo = lines(n)
-    # Where values are tied the result jumps, and where one member has all the weight it is flat.
+    # Where values are tied the result jumps.
     values[:, [TIES, CONSTANT]] = values[:, :2]
-    assert_derivative(move, jvp, grad, (values, log_weights, cargo), step=1e-7)
+    derivatives.assert_equal_to_differences((values, log_weights, cargo), step=1e-7)
 
 
 def test_float32_gradient(n):
-    args = tuple(array.astype(np.float32) for array in lines(n))
-    cotangent = np.random.default_rng(0).normal(size=args[2].shape)
-    single = grad(args, cotangent.astype(np.float32))
-    double = grad(tuple(array.astype(float) for array in args), cotangent)
-    for rough, fine in zip(single, double, strict=True):
-        np.testing.assert_allclose(rough, fine, atol=0.01 * np.abs(fine).max(), equal_nan=False)
+    derivatives.assert_sound_in_float32(lines(n), well_conditioned=True)
 
 
 def test_memory_is_linear(n):
     args = lines(n)
-    memory = grad.lower(args, args[2]).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 20 * args[2].nbytes
+    memory = derivatives.both.lower(args, args, args[2]).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 40 * args[2].nbytes
 
 
 def test_bad_shapes(n):

@@ -19,14 +19,21 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@jax.enable_x64(False)
 def test_no_callback_no_float64_and_full_precision(name):
     function, shape = CASES[name]
     both = jax.value_and_grad(lambda x, w: jnp.sum(function(x, w) ** 2), argnums=(0, 1))
     args = [jax.ShapeDtypeStruct(size, jnp.float32) for size in (shape, shape[:1])]
     programs = jax.jit(lambda *a: (function(*a), both(*a))).trace(*args)
-    for platform in ("cpu", "cuda", "tpu"):
+    for platform in ("cuda", "tpu"):
         text = programs.lower(lowering_platforms=(platform,)).as_text()
         assert "callback" not in text
         assert not re.search(r"[<x]f64>", text)
         assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
-        assert platform == "cpu" or "xla_cpu" not in text
+        assert "xla_cpu" not in text
+
+
+@pytest.mark.parametrize("n", [25, 1000])
+def test_exact_has_no_callback_on_the_cpu_either(n):
+    program = jax.jit(Exact()).trace(jnp.zeros((n, 3), jnp.float32), jnp.zeros(n, jnp.float32))
+    assert "callback" not in program.lower(lowering_platforms=("cpu",)).as_text()

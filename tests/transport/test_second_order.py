@@ -7,15 +7,14 @@ from scipy.special import log_softmax
 from jaxda.transport import second_order
 from tests.transport.problems import (
     PROBLEMS,
+    Derivatives,
     N,
-    assert_derivative,
-    derivatives,
     marginals,
     ordinary,
     pot_plan,
 )
 
-jvp, grad = derivatives(second_order)
+derivatives = Derivatives(second_order)
 TOLERANCE = {np.float32: 1e-4, np.float64: 1e-11}
 
 
@@ -106,19 +105,13 @@ def test_vmap_equals_a_loop():
     ],
 )
 def test_derivative(name):
-    assert_derivative(second_order, jvp, grad, arguments(*CASES[name]))
+    derivatives.assert_equal_to_differences(arguments(*CASES[name]))
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_float32_gradient(name):
-    args = arguments(*CASES[name], np.float32)
-    cotangent = np.random.default_rng(0).normal(size=args[0].shape)
-    single = grad(args, cotangent.astype(np.float32))
-    assert all(np.isfinite(part).all() for part in single)
-    if name in ("ordinary", "scalar, ordinary", "zero weights"):
-        double = grad(tuple(arg.astype(float) for arg in args), cotangent)
-        for rough, fine in zip(single, double, strict=True):
-            np.testing.assert_allclose(rough, fine, rtol=0, atol=0.01 * np.abs(fine).max())
+    well = name in ("ordinary", "scalar, ordinary", "zero weights")
+    derivatives.assert_sound_in_float32(arguments(*CASES[name]), well_conditioned=well)
 
 
 def test_bad_shapes():

@@ -7,10 +7,9 @@ from jaxda.status import Status
 from jaxda.transport import Exact, Sinkhorn
 from tests.transport.problems import (
     PROBLEMS,
+    Derivatives,
     N,
-    assert_derivative,
     assert_marginals,
-    derivatives,
     marginals,
     ordinary,
     pot_plan,
@@ -29,7 +28,7 @@ def plan_of(points, log_weights, epsilon):
     return solve(points, log_weights, epsilon)[0]
 
 
-jvp, grad = derivatives(plan_of)
+derivatives = Derivatives(plan_of)
 
 
 def pot_entropic(points, log_weights, epsilon):
@@ -97,7 +96,7 @@ def test_a_batch_in_which_some_fall_back_equals_a_loop():
     for k in range(3):
         args = (points[k], log_weights[k], np.array(epsilon[k]))
         np.testing.assert_allclose(plans[k], plan_of(*args), atol=1e-12)
-        for batched, single in zip(gradients, grad(args, cotangent), strict=True):
+        for batched, single in zip(gradients, derivatives.grad(args), strict=True):
             np.testing.assert_allclose(batched[k], single, atol=1e-8, equal_nan=False)
 
 
@@ -119,20 +118,14 @@ def test_a_batch_in_which_some_fall_back_equals_a_loop():
 def test_derivative(name, epsilon):
     args = (*PROBLEMS[name], np.array(epsilon))
     assert solve(*args)[1] == (Status.FALLBACK if epsilon == 1e-4 else 0)
-    assert_derivative(plan_of, jvp, grad, args)
+    derivatives.assert_equal_to_differences(args)
 
 
 @pytest.mark.parametrize("epsilon", [0.05, 1e-4])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_float32_gradient(name, epsilon):
-    args = (*problem(name, np.float32), np.array(epsilon, np.float32))
-    cotangent = np.random.default_rng(0).normal(size=(N, N))
-    single = grad(args, cotangent.astype(np.float32))
-    assert all(np.isfinite(part).all() and part.dtype == np.float32 for part in single)
-    if name in ("ordinary", "near 1000", "zero weights", "ten weights of exp(-200)"):
-        double = grad(tuple(arg.astype(float) for arg in args), cotangent)
-        for rough, fine in zip(single, double, strict=True):
-            np.testing.assert_allclose(rough, fine, rtol=0, atol=0.01 * np.abs(fine).max())
+    well = name in ("ordinary", "near 1000", "zero weights", "ten weights of exp(-200)")
+    derivatives.assert_sound_in_float32((*PROBLEMS[name], np.array(epsilon)), well_conditioned=well)
 
 
 def test_bad_arguments():
@@ -140,5 +133,5 @@ def test_bad_arguments():
         Sinkhorn(epsilon=0)
     with pytest.raises(TypeError, match="max_iterations"):
         Sinkhorn(max_iterations=2.5)
-    with pytest.raises(TypeError, match="fallback.*the class Exact itself"):
+    with pytest.raises(TypeError, match=r"fallback.*the class Exact itself"):
         Sinkhorn(fallback=Exact)

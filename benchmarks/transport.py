@@ -1,0 +1,120 @@
+"""Time the transport solvers beside POT through a host callback.
+
+    python benchmarks/transport.py [--members 25,100] [--components 3,40] [--repeats 5]
+
+Each solver gets the same problems inside one compiled loop, in float64, and returns the moved
+members. Members are standard normal, and their first component is observed with variance 1. A time
+is the best of several interleaved repeats, by the process's CPU time on the CPU platform.
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.numerics.arrays import squared_distances
+from jaxda.optional import require
+from jaxda.status import Status
+from jaxda.transport import Exact, Sinkhorn
+
+MEMBERS = (25, 35, 50, 100, 200, 500, 1000)
+COMPONENTS = (3, 40)
+
+Solver = Callable[[Array, Array], tuple[Array, Array]]
+
+
+def pot_callback(points: Array, log_weights: Array) -> tuple[Array, Array]:
+    """POT's network simplex, with the cost built on the device and no optional work."""
+    ot, n = require("ot", "pot"), len(points)
+
+    def solve(cost: Array, weights: Array) -> np.ndarray:
+        problem = np.asarray(weights), np.full(n, 1 / n), np.asarray(cost)
+        return ot.emd(*problem, numItermax=10**8, center_dual=False, check_marginals=False)
+
+    shape = jax.ShapeDtypeStruct((n, n), points.dtype)
+    plan = jax.pure_callback(solve, shape, squared_distances(points), jnp.exp(log_weights))
+    return plan, jnp.int32(0)
+
+
+def problems(members: int, components: int) -> tuple[Array, Array]:
+    """Enough problems that a call's own overhead does not show."""
+    rng = np.random.default_rng(0)
+    count = max(3, 200_000 // members**2)
+    points = rng.normal(size=(count, members, components))
+    log_likelihood = -0.5 * (points[..., 0] - rng.normal(size=(count, 1))) ** 2
+    return jnp.asarray(points), jax.nn.log_softmax(log_likelihood)
+
+
+def _compiled(solver: Solver, batch: tuple[Array, Array]) -> Callable[..., tuple[Array, Array]]:
+    def move(problem: tuple[Array, Array]) -> tuple[Array, Array]:
+        plan, status = solver(*problem)
+        return len(plan) * plan.T @ problem[0], status
+
+    return jax.jit(lambda batch: jax.lax.map(move, batch)).lower(batch).compile()
+
+
+def row(members: int, components: int, *, repeats: int = 5) -> dict[str, Any]:
+    """Microseconds a problem for each solver, and how far Exact's members lie from POT's."""
+    clock = time.process_time if jax.default_backend() == "cpu" else time.perf_counter
+    solvers = {"exact": Exact(), "pot": pot_callback, "sinkhorn": Sinkhorn()}
+    best, results = dict.fromkeys(solvers, np.inf), {}
+    with jax.enable_x64(True):
+        batch = problems(members, components)
+        programs = {name: _compiled(solver, batch) for name, solver in solvers.items()}
+        for _ in range(repeats):
+            for name, program in programs.items():
+                start = clock()
+                results[name] = jax.device_get(program(batch))
+                best[name] = min(best[name], clock() - start)
+    return {
+        "members": members,
+        "components": components,
+        **{f"{name}_us": 1e6 * seconds / len(batch[0]) for name, seconds in best.items()},
+        "ratio": best["pot"] / best["exact"],
+        "difference": float(np.abs(results["exact"][0] - results["pot"][0]).max()),
+        "fallbacks": float(np.mean(results["sinkhorn"][1] & int(Status.FALLBACK) != 0)),
+    }
+
+
+def rows(
+    members: Sequence[int] = MEMBERS, components: Sequence[int] = COMPONENTS, *, repeats: int = 5
+) -> list[dict[str, Any]]:
+    """One `row` for each size. `ratio` is POT's time over Exact's; the target is 1."""
+    return [row(n, d, repeats=repeats) for d in components for n in members]
+
+
+def crossover(table: list[dict[str, Any]], components: int) -> int | None:
+    """The least N from which Sinkhorn beats Exact at every size in `table`, if there is one."""
+    own = [r for r in table if r["components"] == components]
+    lost = max((r["members"] for r in own if r["sinkhorn_us"] >= r["exact_us"]), default=0)
+    return min((r["members"] for r in own if r["members"] > lost), default=None)
+
+
+def main() -> None:
+    def integers(text: str) -> list[int]:
+        return [int(part) for part in text.split(",")]
+
+    parser = argparse.ArgumentParser(description="Time the transport solvers beside POT.")
+    parser.add_argument("--members", type=integers, default=MEMBERS)
+    parser.add_argument("--components", type=integers, default=COMPONENTS)
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    table = rows(options.members, options.components, repeats=options.repeats)
+    print("    d      N   Exact us     POT us  POT/Exact  difference  Sinkhorn us  fallbacks")
+    for r in table:
+        print(
+            "{components:5} {members:6} {exact_us:10,.0f} {pot_us:10,.0f} {ratio:10.1f} "
+            "{difference:11.0e} {sinkhorn_us:12,.0f} {fallbacks:10.0%}".format(**r)
+        )
+    for d in options.components:
+        n = crossover(table, d)
+        print(f"d = {d}: Sinkhorn", f"pays from N = {n}" if n else "loses at the largest N tried")
+
+
+if __name__ == "__main__":
+    main()
