@@ -59,7 +59,19 @@ def test_ess(ax):
     result = SimpleNamespace(ess=np.arange(3.0, 9), tempered=TEMPERED)
     lines = drawn(plot.ess(result, times=np.arange(10, 16), ax=ax))
     assert_array_equal(lines["ESS"].get_ydata(), result.ess)
-    assert_array_equal(lines["tempered (33%)"].get_xdata(), [11, 14])
+    assert "tempered (33%)" in lines
+    assert_array_equal(ax.lines[-1].get_xdata(), [11, 14])
+
+
+def test_a_long_record_hides_nothing_and_years_are_whole(ax):
+    top, bottom = plt.subplots(2, sharex=True)[1]
+    flat = np.ones(300)
+    lines = drawn(plot.estimate((flat, flat), flat, ax=ax))
+    assert lines["observations"].zorder < lines["estimate ± 2 sd"].zorder
+    for each in top, bottom:
+        plot.estimate((flat[:21], flat[:21]), times=pd.RangeIndex(1900, 1921, name="year"), ax=each)
+    assert not (bottom.get_xticks() % 1).any()
+    assert (top.get_xlabel(), bottom.get_xlabel()) == ("", "year")
 
 
 def test_comparison_counts_what_it_leaves_out(ax):

@@ -54,7 +54,11 @@ def time_axis(ax: Any, times: Any, labeled: Any, cycles: int) -> np.ndarray:
         dates = require("matplotlib.dates", "plot")
         ax.xaxis_date()
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.set_xlabel(name)
+    if times.dtype.kind in "iu":
+        ticker = require("matplotlib.ticker", "plot")
+        ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    if ax.xaxis.get_major_ticks()[0].label1.get_visible():  # not on an inner, shared axis
+        ax.set_xlabel(name)
     return times
 
 

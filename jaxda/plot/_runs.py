@@ -55,8 +55,10 @@ def estimate(
     if true is not None:
         ax.plot(t, true, "k--", linewidth=0.9, label="truth")
     if observed is not None:
-        size = 5 if len(t) <= 200 else 2
-        ax.plot(t, observed, ".", color="0.15", markersize=size, label="observations")
+        # A crowd of dots goes under the line, which it would hide.
+        few = np.isfinite(observed).sum() <= 200
+        size, color, layer = (5, "0.15", 2) if few else (2, "0.4", 1.5)
+        ax.plot(t, observed, ".", color=color, markersize=size, zorder=layer, label="observations")
     name = variable or getattr(observations, "name", None)
     if name is not None:
         ax.set_ylabel(str(name))
@@ -114,7 +116,11 @@ def ess(result: Any, *, times: Any = None, ax: "Axes | None" = None) -> "Axes":
     ax.plot(t, size, color=BLUE, linewidth=1, label="ESS")
     if tempered.any():
         name = f"tempered ({tempered.mean():.0%})"
-        ax.plot(t[tempered], np.zeros(tempered.sum()), "|", color=ORANGE, markersize=9, label=name)
+        marks: dict[str, Any] = {"color": ORANGE, "markersize": 9}
+        ax.plot([], [], "|", label=name, **marks)
+        # Marks that overlap add up, so that a long run shows where they are dense.
+        opacity = np.clip(400 / tempered.sum(), 0.02, 1)
+        ax.plot(t[tempered], np.zeros(tempered.sum()), "|", alpha=opacity, **marks)
     ax.update_datalim([(0, 0)], updatex=False)
     ax.autoscale_view()
     ax.set_ylabel("effective members")
