@@ -22,12 +22,14 @@ def optimize(tree: Tree, cost: Array, limit: int) -> tuple[Tree, Array]:
     n = len(cost)
 
     def on_cpu(tree: Tree, cost: Array) -> tuple[Tree, Array]:
-        # A pivot is a dozen operations that each take less time than launching them. These
-        # attributes ask XLA to compile the loop into one kernel; they change no result. Keep
-        # floating-point sums and products out of it: XLA hands large ones to a library, and then
-        # cannot build the kernel.
+        # A pivot is a dozen operations that each take less time than launching them, so these
+        # attributes ask XLA to compile the loop into one kernel. It cannot if the loop holds a
+        # large floating-point sum or product, and it aborts if an argument goes unused. The
+        # barriers keep it from folding a constant argument in or pruning a result.
+        tree, cost = jax.lax.optimization_barrier((tree, cost))
         result = _descend(tree, cost, limit, max(4, _CPU_BLOCK // n))
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        result = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(result)
 
     return jax.lax.platform_dependent(
         tree,

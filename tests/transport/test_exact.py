@@ -66,7 +66,8 @@ def test_equal_weights_move_nothing(name, dtype):
 
 
 @pytest.mark.parametrize(
-    ("n", "d", "dtype"), [(2, 2, np.float64), (64, 1, np.float64), (255, 10, np.float32)]
+    ("n", "d", "dtype"),
+    [(1, 2, np.float64), (2, 2, np.float64), (64, 1, np.float64), (255, 10, np.float32)],
 )
 def test_other_sizes(n, d, dtype):
     points, log_weights = (array.astype(dtype) for array in ordinary(n, n, d))
@@ -88,6 +89,19 @@ def test_a_batch_has_pots_plans(accelerator, monkeypatch):
     plans, status = jax.jit(jax.vmap(solve))(points, log_weights)
     assert not status.any()
     np.testing.assert_allclose(plans, list(map(pot_plan, points, log_weights)), atol=1e-13)
+
+
+def test_constant_input_and_unused_output():
+    points, log_weights = PROBLEMS["ordinary"]
+
+    @jax.jit
+    def partly_constant(x):
+        return plan_of(x, np.zeros(N)), plan_of(points, log_weights), solve(x, log_weights)[1]
+
+    identity, plan, status = partly_constant(points)
+    np.testing.assert_array_equal(identity, np.eye(N) / N)
+    np.testing.assert_allclose(plan, pot_plan(points, log_weights), atol=1e-13)
+    assert status == 0
 
 
 def test_the_limit_is_reported_and_the_marginals_hold():
