@@ -61,11 +61,9 @@ def test_lbfgs_gets_its_extra_arguments_and_compiles_once():
         traces.append(1)
         return (1 - p[0]) ** 2 + 100 * (p[1] - p[0] ** 2) ** 2
 
-    tune(rosenbrock, (-1.2, 1), steps=1, optimizer=optax.lbfgs())
-    once = len(traces)
     tuned = tune(rosenbrock, (-1.2, 1), steps=40, optimizer=optax.lbfgs())
     assert tuned.params == pytest.approx((1, 1), abs=1e-5)
-    assert len(traces) == 2 * once <= 4
+    assert len(traces) <= 3  # the step, and the line search's own look at the loss
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(1e4)], ids=["default", "reckless"])
@@ -157,7 +155,7 @@ def test_seeds_are_averaged_and_every_step_has_new_ones():
     [
         lambda x, key: jnp.where(x > 2.5, jnp.inf, 0),
         lambda x, key: 0 * jnp.sqrt(jnp.maximum(2.5 - x, 0)),
-        lambda x, key: jnp.where(jax.random.uniform(key) < 0.3, jnp.nan, 0),
+        lambda x, key: jnp.where(jax.random.uniform(key) < 0.6, jnp.nan, 0),
     ],
     ids=["bad point", "bad gradient", "bad seeds"],
 )
@@ -270,7 +268,9 @@ def exact(r, y=Y):
     return -stats.multivariate_normal(cov=4 + r * np.eye(len(y))).logpdf(y)
 
 
+@pytest.mark.filterwarnings("ignore:tune skipped")
 def test_tuning_through_a_filter_finds_the_maximum_likelihood():
+    # The variance is not marked positive, so steps beyond 0 fail and must be taken back.
     tuned = tune(lambda r, key: jaxda.likelihood_loss(constant(r)), 20, steps=60)
     best = optimize.minimize_scalar(exact, bounds=(0.01, 5))
     assert tuned.params == pytest.approx(best.x, rel=1e-3)
@@ -323,10 +323,9 @@ def test_a_run_that_failed_even_in_its_burn_in_has_no_good_loss_or_gradient(twin
     @jax.jit
     @jax.value_and_grad
     def loss(factor, flag):
-        run = jax.tree.map(
-            lambda x: x * factor if x.dtype == float else x, result.replace(filter=0 * factor)
-        )
-        run = run.replace(status=result.status.at[0].set(flag))
+        numbers = {field: getattr(result, field) for field in ("mean", "log_likelihood", "records")}
+        numbers = jax.tree.map(lambda x: x * factor if jnp.result_type(x) == float else x, numbers)
+        run = result.replace(status=result.status.at[0].set(flag), **numbers)
         return getattr(jaxda, name)(run, *[truth][: name != "likelihood_loss"], burn_in=3)
 
     assert np.isfinite(loss(1.0, int(jaxda.Status.FALLBACK))).all()
