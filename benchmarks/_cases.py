@@ -1,0 +1,134 @@
+"""The cases in which jaxda is timed beside a peer, as data."""
+
+from typing import NamedTuple
+
+
+class Peer(NamedTuple):
+    """Another program for the same filter.
+
+    Attributes:
+        label: Its name in the table.
+        builder: "module.function" in this package, which takes a `Problem` to a `Runner`.
+        cycles: The length of a timed run.
+        target: The least ratio of its time to ours, or None if it is shown only for scale.
+    """
+
+    label: str
+    builder: str
+    cycles: int
+    target: float | None
+
+
+class Case(NamedTuple):
+    """One filter on one experiment.
+
+    Attributes:
+        label: Its name in the table.
+        experiment: For `jaxda.experiments.load`.
+        row: Which of the experiment's filters.
+        cycles: The length of our run, which is enough that the call's overhead does not count.
+        scored: Both sides' RMSE is over so many first cycles of the same data, less the burn-in.
+        peers: Whom we race.
+        changes: Settings of the filter that differ from the experiment's.
+    """
+
+    label: str
+    experiment: str
+    row: str
+    cycles: int
+    scored: int
+    peers: tuple[Peer, ...]
+    changes: tuple[tuple[str, object], ...] = ()
+
+
+def _dapper(cycles: int, target: float) -> tuple[Peer, ...]:
+    return (
+        Peer("DAPPER", "_dapper.lean", cycles, target),
+        Peer("DAPPER, default statistics", "_dapper.as_shipped", cycles // 2, None),
+    )
+
+
+CASES = {
+    "l63-esrf": Case(
+        "Lorenz 63, ESRF, N = 25",
+        "lorenz63",
+        "ESRF",
+        cycles=62_500,
+        scored=1500,
+        peers=_dapper(300, 500),
+    ),
+    "l63-pf": Case(
+        "Lorenz 63, particle filter, N = 800",
+        "dapper-lorenz63",
+        "Bootstrap",
+        cycles=2500,
+        scored=500,
+        peers=_dapper(150, 25),
+    ),
+    "l96-esrf": Case(
+        "Lorenz 96, 40 points, ESRF with rotation, N = 24",
+        "dapper-lorenz96",
+        "ESRF",
+        cycles=3600,
+        scored=1000,
+        peers=_dapper(400, 30),
+    ),
+    "l96-lesrf": Case(
+        "Lorenz 96, 40 points, LESRF, N = 7",
+        "dapper-lorenz96",
+        "LESRF",
+        cycles=3600,
+        scored=700,
+        peers=_dapper(100, 40),
+    ),
+    "l96-enkf": Case(
+        "Lorenz 96, 40 points, EnKF, N = 40",
+        "dapper-lorenz96",
+        "EnKF",
+        cycles=3600,
+        scored=3600,
+        peers=(
+            Peer("cuthbert", "_cuthbert.dense", 3600, 1.5),
+            Peer("cuthbert, ensemble subspace", "_cuthbert.subspace", 3600, 1.5),
+        ),
+    ),
+    "l63-hybrid": Case(
+        "Lorenz 63, IQR-ETPF-ESRF, exact plan, N = 25",
+        "lorenz63",
+        "IQR-ETPF-ESRF",
+        cycles=4900,
+        scored=3000,
+        peers=(Peer("NumPy, `ot.emd`", "baselines.hybrid", 1000, 8),),
+    ),
+    "paper-lesrf": Case(
+        "Lorenz 96, 120 points, LESRF, N = 35",
+        "lorenz96",
+        "LESRF",
+        cycles=900,
+        scored=900,
+        peers=(Peer("NumPy, batched", "baselines.lesrf", 400, 3),),
+    ),
+    "letpf-point": Case(
+        'Lorenz 96, 120 points, LETPF, `cost="point"`, N = 35',
+        "lorenz96",
+        "LETPF",
+        cycles=900,
+        scored=200,
+        peers=(
+            Peer("NumPy, `ot.lp.emd_1d_sorted`", "baselines.letpf_sorted", 200, 25),
+            Peer("NumPy, `ot.emd`", "baselines.letpf", 30, None),
+        ),
+        changes=(("cost", "point"),),
+    ),
+    "letpf-local": Case(
+        'Lorenz 96, 120 points, LETPF, `cost="local"`, N = 35',
+        "lorenz96",
+        "LETPF",
+        cycles=81,
+        scored=81,
+        peers=(Peer("NumPy, `ot.emd`", "baselines.letpf", 30, 1),),
+    ),
+}
+
+TRANSPORT_MEMBERS = (25, 50, 200, 1000)
+TRANSPORT_TARGET = 1
