@@ -137,17 +137,20 @@ def _polish(potential: Array, cost: Array, weights: Array) -> tuple[Array, Array
     return final.potential, jnp.abs(final.excess).sum() < tolerance
 
 
-def _solve_laplacian(rows: Array, weights: Array, excess: Array) -> Array:
+def _solve_laplacian(rows: Array, weights: Array, excess: Array, *, refine: bool = False) -> Array:
     """The change of potential that adds `excess` to the column sums, to first order.
 
     The Jacobian is the Laplacian of a graph that links the columns which share a row. The constant
     term fixes the potential's free offset, and the ridge serves a graph that has fallen apart.
+    `refine` takes the ridge's bias out again, which in float32 would show in the derivative.
     """
     n = len(weights)
-    links = matmul(rows.T * weights, rows)
+    links = jnp.where(jnp.eye(n, dtype=bool), 0, matmul(rows.T * weights, rows))
     ridge = 100 * jnp.finfo(rows.dtype).eps / n
     matrix = jnp.diag(links.sum(1) + ridge) - links + 1 / n**2
-    return cho_solve((jnp.linalg.cholesky(matrix), True), excess)
+    factor = jnp.linalg.cholesky(matrix), True
+    change = cho_solve(factor, excess)
+    return change + cho_solve(factor, ridge * change) if refine else change
 
 
 @jax.custom_jvp
@@ -163,5 +166,5 @@ def _plan_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
     rows = jax.nn.softmax(potential - cost, axis=1)
     plan = weights[:, None] * rows
     direct = d_weights[:, None] * rows - plan * (d_cost - jnp.sum(rows * d_cost, 1, keepdims=True))
-    shift = _solve_laplacian(rows, weights, direct.sum(0))
+    shift = _solve_laplacian(rows, weights, direct.sum(0), refine=True)
     return plan, direct - plan * (shift - matmul(rows, shift)[:, None])

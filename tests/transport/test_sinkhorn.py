@@ -128,6 +128,17 @@ def test_float32_gradient(name, epsilon):
     derivatives.assert_sound_in_float32((*PROBLEMS[name], np.array(epsilon)), well_conditioned=well)
 
 
+def test_the_ridge_leaves_no_bias_in_the_float32_derivative():
+    args = (*PROBLEMS["ordinary"], np.array(0.05))
+    along_epsilon = (np.zeros_like(args[0]), np.zeros(N), np.array(1.0))
+    single, double = (
+        derivatives.jvp(*jax.tree.map(lambda a, t=dtype: a.astype(t), (args, along_epsilon)))
+        for dtype in TOLERANCE
+    )
+    assert np.abs(single.sum(0)).max() < 2e-5 * np.abs(double).max()
+    np.testing.assert_allclose(single, double, rtol=0, atol=1e-3 * np.abs(double).max())
+
+
 def test_bad_arguments():
     with pytest.raises(ValueError, match="epsilon must be a finite number > 0"):
         Sinkhorn(epsilon=0)
