@@ -35,8 +35,8 @@ _COMPILED = {
     "fpf-esrf": ("lorenz63", "IQR-FPF-ESRF"),
     "lesrf": ("lorenz96", "LESRF"),
     "letpf": ("lorenz96", "LETPF"),
-    "letpf-lesrf": ("lorenz96", "IQR-LETPF-LESRF"),
-    "water": ("shallow-water", "IQR-LETPF-LESRF"),
+    "etpf-lesrf": ("lorenz96", "IQR-ETPF-LESRF"),
+    "water": ("shallow-water", "IQR-ETPF-ESRF"),
 }
 _DIFFERENTIATED = {
     "l96-esrf": ("Lorenz 96, 40 points, ESRF, N = 24", "inflation", 900, 4),
