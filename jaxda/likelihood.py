@@ -14,7 +14,7 @@ from jaxda.numerics.arrays import center, safe_sqrt
 from jaxda.numerics.control import run_if
 from jaxda.pytree import Module, evolve, static
 from jaxda.sharding import ONE_DEVICE, Shards
-from jaxda.system import Observation, System
+from jaxda.system import INDEPENDENT_ERRORS, Observation, System
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
@@ -34,7 +34,7 @@ class Errors(Module):
         count = len(observed)
         name = "variance" if observation.covariance is None else "covariance"
         if name == "covariance":
-            checks.matrix_fits(name, count, "Give independent errors as variance.")
+            checks.matrix_fits(name, count, INDEPENDENT_ERRORS)
         value = getattr(observation, name)
         value = jnp.asarray(value(u) if callable(value) else value, dtype)
         shapes = [(), (count,)] if name == "variance" else [(count, count)]

@@ -13,6 +13,8 @@ from jaxda import checks
 from jaxda.layout import Layout
 from jaxda.pytree import Constant, Module, static, traceable
 
+INDEPENDENT_ERRORS = "Give independent errors as variance."
+
 
 class Observation(Module):
     """How a state is observed: y = operator(x, u) + noise.
@@ -133,6 +135,7 @@ def _stacked(value: Any) -> Any:
 
 
 def _covariance(value: Any) -> Any:
+    checks.matrix_fits("covariance", (0, *np.shape(value))[-1], INDEPENDENT_ERRORS)
     matrix = checks.real("covariance", value)
     shape = np.shape(matrix)
     if len(shape) < 2 or shape[-1] != shape[-2]:

@@ -30,13 +30,8 @@ def gain_update(
         root = inverse_cholesky(identity + gram)
         return matmul(tall, root), root
 
-    def by_qr() -> tuple[Array, Array]:
-        # The stack has full rank and is never squared, so tiny variances lose no digits.
-        q, _ = jnp.linalg.qr(jnp.concatenate([tall, identity]))
-        return q[: len(tall)], q[len(tall) :]
-
     stiff = jnp.trace(gram) > jnp.finfo(y.dtype).eps ** -0.3
-    scaled, root = fast_or_safe(stiff, by_cholesky, by_qr)
+    scaled, root = fast_or_safe(stiff, by_cholesky, lambda: _by_qr(tall))
     if count <= size:
         left, right = root, scaled
         misfit = (matmul(innovation, root) ** 2).sum()
@@ -47,3 +42,24 @@ def gain_update(
     increments = matmul(matmul(innovations, left), matmul(right.T, anomalies))
     evidence = jnp.log(jnp.abs(jnp.diagonal(root))).sum() - misfit / 2
     return increments / math.sqrt(size - 1), evidence
+
+
+@jax.custom_jvp
+def _by_qr(tall: Array) -> tuple[Array, Array]:
+    """Y W and W, for the upper triangular W with W W' = (I + Y'Y)^-1.
+
+    They are the Q of [Y; I], which has full rank and is never squared: tiny variances lose no
+    digits.
+    """
+    q, _ = jnp.linalg.qr(jnp.concatenate([tall, jnp.eye(tall.shape[1], dtype=tall.dtype)]))
+    return q[: len(tall)], q[len(tall) :]
+
+
+@_by_qr.defjvp
+def _by_qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    # JAX's own rule multiplies at the device's default precision.
+    scaled, root = _by_qr(*primals)
+    direct = matmul(tangents[0], root)
+    overlap = matmul(scaled.T, direct)
+    change = jnp.triu(overlap) + jnp.triu(overlap.T, 1)
+    return (scaled, root), (direct - matmul(scaled, change), -matmul(root, change))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda import checks
 from jaxda.numerics.arrays import center, matmul, safe_divide, safe_sqrt
 
 
@@ -50,6 +51,7 @@ def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 def rotate(key: Array, members: Array) -> Array:
     """`members` after a uniformly random orthogonal map of ensemble space that keeps the mean."""
     size = len(members)
+    checks.matrix_fits("The rotation", size, "Use rotate=False.")
     mean, anomalies = center(members.reshape(size, -1))
     # A reflection takes the constant vector to the first axis; the other axes are rotated.
     mirror = jnp.full(size, size**-0.5, members.dtype).at[0].add(1)
