@@ -109,7 +109,7 @@ def _iterate(cost: Array, weights: Array, limit: int) -> Array:
 
 
 class _Newton(NamedTuple):
-    count: Array
+    steps: Array
     potential: Array
     rows: Array
     excess: Array
@@ -119,19 +119,19 @@ def _polish(potential: Array, cost: Array, weights: Array) -> tuple[Array, Array
     """The potential after Newton steps on the column sums, and whether those now hold."""
     tolerance = 1e-10 if cost.dtype == jnp.float64 else 2e-5
 
-    def evaluate(count: Array, potential: Array) -> _Newton:
+    def evaluate(steps: Array, potential: Array) -> _Newton:
         rows = jax.nn.softmax(potential - cost, axis=1)
-        return _Newton(count, potential, rows, matmul(weights, rows) - 1 / len(weights))
+        return _Newton(steps, potential, rows, matmul(weights, rows) - 1 / len(weights))
 
     def unfinished(state: _Newton) -> Array:
-        return (state.count < _NEWTON_STEPS) & (jnp.abs(state.excess).sum() >= tolerance)
+        return (state.steps < _NEWTON_STEPS) & (jnp.abs(state.excess).sum() >= tolerance)
 
     def step(state: _Newton) -> _Newton:
         change = _solve_laplacian(state.rows, weights, state.excess)
         # The flow between two far members is a sinh of their potentials' difference, so the
         # linear model overshoots by that much.
         size = jnp.abs(change).max()
-        return evaluate(state.count + 1, state.potential - change * (jnp.arcsinh(size) / size))
+        return evaluate(state.steps + 1, state.potential - change * (jnp.arcsinh(size) / size))
 
     final = jax.lax.while_loop(unfinished, step, evaluate(jnp.int32(0), potential))
     return final.potential, jnp.abs(final.excess).sum() < tolerance
