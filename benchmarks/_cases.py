@@ -61,8 +61,8 @@ CASES = {
         "Lorenz 63, particle filter, N = 800",
         "dapper-lorenz63",
         "Bootstrap",
-        cycles=2500,
-        scored=500,
+        cycles=1000,
+        scored=1000,
         peers=_dapper(150, 25),
     ),
     "l96-esrf": Case(
@@ -78,7 +78,7 @@ CASES = {
         "dapper-lorenz96",
         "LESRF",
         cycles=3600,
-        scored=700,
+        scored=1000,
         peers=_dapper(100, 40),
     ),
     "l96-enkf": Case(

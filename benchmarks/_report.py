@@ -16,7 +16,7 @@ _VERDICTS = {True: "met", False: "**missed**", None: ""}
 
 def number(value: float) -> str:
     """To three digits, or whole."""
-    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
+    return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 99.95 else f"{value:#.3g}"
 
 
 def memory(size: float) -> str:
@@ -35,6 +35,12 @@ def markdown(run: dict[str, Any]) -> str:
             "time is the first call less a warm one; peak memory is that of the whole process."
         )
         parts += run["notes"]
+        parts += [
+            f"**{case['case']}: jaxda lost the track later in its run**, whose "
+            f"{case['cycles']:,} cycles have an RMSE of {case['rmse_whole_run']:.3f}."
+            for case in run["cases"]
+            if case["rmse_whole_run"] > 1.5 * case["rmse"]
+        ]
     if run["transport"]:
         columns = "Exact transport|Ratio|Target||POT µs|jaxda µs|Largest difference"
         parts.append(_table(columns, map(_transport, run["transport"])))
