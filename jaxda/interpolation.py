@@ -40,8 +40,9 @@ def interpolate(
     """
     several = isinstance(grid, list | tuple) and len(grid) > 0 and np.ndim(grid[0]) > 0
     coordinates = list(grid) if several else [grid]
-    periods = [period] * len(coordinates) if period is None else period
-    periods = list(periods) if np.ndim(periods) else [periods]
+    periods: list[Any] = [None] * len(coordinates)
+    if period is not None:
+        periods = list(period) if np.ndim(period) else [period]
     if len(periods) != len(coordinates):
         raise ValueError(
             f"period must have a number or None for each of the {len(coordinates)} axes, "
@@ -182,7 +183,7 @@ def _gather(x: Any, cells: Any, weights: Any, shape: tuple[int, ...], mask: Any)
     if x.shape not in shapes:
         expected = " or ".join(map(str, dict.fromkeys(shapes)))
         raise ValueError(f"the state must have the grid's shape, {expected}, got {x.shape}")
-    if x.shape not in shapes[:2]:
+    if mask is not None and x.shape not in shapes[:2]:
         packed = np.cumsum(mask.value, dtype=np.int32) - 1
         cells = packed[cells] if isinstance(cells, np.ndarray) else jnp.asarray(packed)[cells]
     values = jnp.ravel(x)[cells]

@@ -256,3 +256,15 @@ def test_a_resumed_batch_equals_the_uninterrupted_one(tmp_path):
     resumed, whole = run(saved, y[4:]), run(start, y)
     assert_same(resumed.state, whole.state)
     assert_same(resumed.log_likelihood, whole.log_likelihood[:, 4:])
+
+
+def test_a_filter_remembers_across_a_checkpoint_in_mid_cycle(tmp_path):
+    system = jaxda.System(lambda x, key, u: x + 1, jaxda.Observation(jaxda.select(0), variance=0.1))
+    key, filter = jax.random.key(0), jaxda.AdaptiveInflation(jaxda.ESRF())
+    state, _ = jaxda.analysis(key, system, filter, X, 5.0)
+    state = jaxda.forecast(key, system, state)
+    save(tmp_path, state)
+    expected, _ = jaxda.analysis(key, system, filter, state, 9.0)
+    assert_same(jaxda.analysis(key, system, filter, load(tmp_path), 9.0)[0], expected)
+    forgetful, _ = jaxda.analysis(key, system, filter, state.replace(memory=None), 9.0)
+    assert not np.allclose(forgetful.ensemble, expected.ensemble)

@@ -1,17 +1,20 @@
 """Axes, colors and checked arrays for the pictures."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxda.optional import require
 from jaxda.tables import as_observations, is_a, time_labels
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 # From Okabe and Ito's palette, which readers with any color vision can tell apart.
 BLUE, ORANGE, RED = "#0072B2", "#E69F00", "#D55E00"
 
 
-def axes(ax: Any, size: tuple[float, float] = (7.5, 3.2)) -> Any:
+def axes(ax: Any, size: tuple[float, float] = (7.5, 3.2)) -> "Axes":
     """`ax`, or the axes of a new figure."""
     if ax is not None:
         return ax

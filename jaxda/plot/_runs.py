@@ -173,7 +173,8 @@ def comparison(
 def _pick(state: Any, variable: str | None, component: int | tuple[int, ...] | None) -> np.ndarray:
     fields = state if isinstance(state, Mapping) else None
     if fields is None and not hasattr(state, "shape") and not isinstance(state, list):
-        fields = state._asdict() if hasattr(state, "_asdict") else getattr(state, "__dict__", None)
+        as_dict = getattr(state, "_asdict", None)
+        fields = as_dict() if as_dict else getattr(state, "__dict__", None)
     if fields is not None:
         state = fields[checks.choice("variable", variable, list(fields))]
     elif variable is not None:

@@ -74,8 +74,8 @@ def rank_histogram(
     """
     members, truth, weights = _checked(members, truth, weights)
     ranks = members.shape[-2] + 1
-    bins = ranks if bins is None else checks.count("bins", bins)
-    edges = (np.arange(bins + 1) * ranks / bins).astype(members.dtype)
+    count = ranks if bins is None else checks.count("bins", bins)
+    edges = (np.arange(count + 1) * ranks / count).astype(members.dtype)
     return _counts(members, truth, weights, edges)
 
 
