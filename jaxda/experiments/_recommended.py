@@ -9,7 +9,9 @@ from jaxda.experiments._grids import ring
 
 
 def langevin() -> Filter:
-    return Tempered(FPF(rejuvenation=0.2), ESRF(inflation=1.05), alpha=0.2, when=Always())
+    # The likelihood is far narrower than the forecast, so both stages must move the members.
+    particles = FPF(bandwidth=0.07, rejuvenation=0.06)
+    return Tempered(particles, ESRF(), alpha=0.35, when=Always())
 
 
 def lorenz63() -> Filter:
