@@ -183,27 +183,22 @@ def _in_dtype_of(members: Array, leaf: Any) -> Array:
 
 def _revive(state: State, predicted: Array, observed: Array) -> tuple[State, Array, Array]:
     """Replace members that are not finite by copies of others, of weight 0 if there are weights."""
-    alive = jnp.isfinite(state.ensemble).all(1) & (jnp.isfinite(predicted) | ~observed).all(1)
-    survivors = alive.sum(dtype=jnp.int32)
+    totals = state.ensemble.sum(1) + jnp.where(observed, predicted, 0).sum(1)
 
-    def revived() -> tuple[State, Array]:
+    def revived() -> tuple[State, Array, Array]:
+        alive, log_weights = jnp.isfinite(totals), state.log_weights
+        survivors = alive.sum(dtype=jnp.int32)
+        hopeless = survivors < 2
+        if log_weights is not None:
+            log_weights, kept = reweigh(log_weights, jnp.log(alive.astype(totals.dtype)))
+            hopeless |= kept == -jnp.inf
         (donors,) = jnp.nonzero(alive, size=len(alive))
         turn = (jnp.cumsum(~alive, dtype=jnp.int32) - 1) % jnp.maximum(survivors, 1)
-        ancestors = jnp.where(alive, jnp.arange(len(alive)), donors[turn])
-        log_weights = state.log_weights
-        if log_weights is not None:
-            log_weights = reweigh(
-                log_weights, jnp.where(alive, 0, -jnp.inf).astype(predicted.dtype)
-            )[0]
-        return take_members(state, ancestors, log_weights), predicted[ancestors]
+        ancestors = jnp.where(alive | hopeless, jnp.arange(len(alive)), donors[turn])
+        status = flag_if(hopeless, Status.DIVERGED) | Status.DROPPED_MEMBER.value
+        return take_members(state, ancestors, log_weights), predicted[ancestors], status
 
-    lost = survivors < len(alive)
-    hopeless = survivors < 2
-    if state.log_weights is not None:
-        hopeless |= ~(alive & (state.log_weights > -jnp.inf)).any()
-    state, predicted = run_if(lost & ~hopeless, revived, (state, predicted))
-    status = flag_if(lost, Status.DROPPED_MEMBER) | flag_if(hopeless, Status.DIVERGED)
-    return state, predicted, status
+    return run_if(~jnp.isfinite(totals).all(), revived, (state, predicted, jnp.int32(0)))
 
 
 def _misfit(state: State, predicted: Array, likelihood: Likelihood) -> Array:

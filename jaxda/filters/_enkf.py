@@ -13,7 +13,7 @@ from jaxda.likelihood import Likelihood
 from jaxda.localization import Chunk, Localization, Neighborhoods
 from jaxda.numerics.arrays import center, einsum, matmul
 from jaxda.numerics.gain import gain_update, inverse_cholesky
-from jaxda.numerics.noise import normal
+from jaxda.numerics.normal import normal
 from jaxda.state import Info, State, split_past, with_past
 
 

@@ -8,11 +8,7 @@ from jax import Array
 
 from jaxda import checks
 from jaxda.numerics.arrays import center, matmul, safe_divide, safe_sqrt
-
-
-def normal(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-    """Standard normal draws, made in float32: half the work, and the same in either precision."""
-    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+from jaxda.numerics.normal import normal
 
 
 def ensemble_noise(key: Array, anomalies: Array) -> Array:
@@ -53,24 +49,23 @@ def rotate(key: Array, members: Array) -> Array:
     size = len(members)
     checks.matrix_fits("The rotation", size, "Use rotate=False.")
     mean, anomalies = center(members.reshape(size, -1))
-    # A reflection takes the constant vector to the first axis; the other axes are rotated.
-    mirror = jnp.full(size, size**-0.5, members.dtype).at[0].add(1)
-    reflection = jnp.eye(size, dtype=members.dtype) - jnp.outer(mirror, mirror) / mirror[0]
-    basis = reflection[:, 1:]
-    turn = _random_orthogonal(key, size - 1, members.dtype)
-    turned = matmul(basis, matmul(turn, matmul(basis.T, anomalies)))
-    return (mean + turned).reshape(members.shape)
+    return (mean + matmul(_random_rotation(key, size, members.dtype), anomalies)).reshape(
+        members.shape
+    )
 
 
-def _random_orthogonal(key: Array, size: int, dtype: jnp.dtype) -> Array:
-    """A Haar-distributed matrix, as a product of reflections in Gaussian vectors (Stewart 1980).
+def _random_rotation(key: Array, size: int, dtype: jnp.dtype) -> Array:
+    """A Haar-distributed orthogonal matrix on the space orthogonal to the constant vector.
 
-    This is the Q of a Gaussian matrix, without the factorization and with half of the draws.
+    It is a product of reflections (Stewart 1980): the Q of a matrix whose first column is constant
+    and whose others are Gaussian, without the factorization.
     """
-    half = normal(key, (size + 1, (size + 1) // 2), dtype)
-    # The first columns use the lower part of the draws and the last ones the upper part.
-    vectors = jnp.tril(jnp.concatenate([half[1:], half[:size][::-1, : size // 2][:, ::-1]], 1))
+    column = jnp.arange(size)
+    vectors = jnp.tril(jnp.where(column == 0, 1, normal(key, (size, size), dtype)))
     first = jnp.diagonal(vectors)
     length = jnp.copysign(jnp.sqrt((vectors**2).sum(0)), first)
-    product = jax.lax.linalg.householder_product(vectors / (first + length), 1 + first / length)
-    return product * -jnp.sign(length)
+    basis = jax.lax.linalg.householder_product(vectors / (first + length), 1 + first / length)
+    basis = basis * jnp.sign(length)
+    # One more reflection takes the constant vector to the first axis, on which `basis` keeps it.
+    mirror = ((column == 0) + size**-0.5).astype(dtype)
+    return basis - (basis * mirror).sum(1, keepdims=True) * (mirror / mirror[0])

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxda.numerics.noise import ensemble_noise, rotate
+from jaxda.numerics.normal import normal
 from jaxda.numerics.resampling import RESAMPLERS, one_per_stratum, resample
 
 KEYS = jax.random.split(jax.random.key(0), 20_000)
@@ -68,3 +69,8 @@ def test_rotations_are_orthogonal_keep_the_mean_and_are_uniform(size):
     np.testing.assert_allclose(flat.mean(0), 0, atol=0.015)
     expected = np.kron(projector, projector) / (size - 1)
     np.testing.assert_allclose(flat.T @ flat / len(KEYS), expected, atol=0.007)
+
+
+def test_normal_draws_are_those_of_jax():
+    found = jax.jit(normal, static_argnums=(1, 2))(KEYS[1], (300, 7), float)
+    np.testing.assert_allclose(found, jax.random.normal(KEYS[1], (300, 7), jnp.float32), atol=1e-6)
