@@ -108,8 +108,6 @@ def tune(
         >>> round(tuned.params["variance"]), round(tuned.params["rate"], 4)
         (1500, -0.01)
     """
-    from tqdm.auto import tqdm
-
     steps, seeds = checks.count("steps", steps), checks.count("seeds", seeds)
     every = checks.count("held_out_every", held_out_every)
     key = jax.random.key(0) if key is None else as_key(key)
@@ -123,8 +121,7 @@ def tune(
     losses, good = np.full(steps + 1, np.nan), np.zeros(steps + 1, bool)
     scores, rows = np.full(steps + 1, np.nan), []
     last = best = None
-    bar = tqdm(total=steps, desc="tune", unit="step", disable=not checks.flag("progress", progress))
-    with bar:
+    with _bar(steps, checks.flag("progress", progress)) as bar:
         # The last pass only checks the point that the last step reached.
         for step in range(steps + 1):
             point, values = descent.point, values_at(descent.point)
@@ -169,6 +166,13 @@ def tune(
         held_out_losses=None if judge is None else scores,
         step=step,
     )
+
+
+def _bar(steps: int, shown: bool) -> Any:
+    # In a notebook without widgets the import warns, and then gives a text bar that works.
+    with warnings.catch_warnings(action="ignore"):
+        from tqdm.auto import tqdm
+    return tqdm(total=steps, desc="tune", unit="step", disable=not shown)
 
 
 def _bad_start(loss: float, tries: int) -> str:
