@@ -1,6 +1,7 @@
-"""Packages that come with an extra, imported when they are first needed."""
+"""Packages that come with an extra or are slow to import, imported when first needed."""
 
 import importlib
+import warnings
 from typing import Any
 
 
@@ -13,3 +14,11 @@ def require(module: str, extra: str) -> Any:
             f"this needs {module}, which could not be imported ({error}). "
             f"It comes with the extra '{extra}': pip install 'jaxda[{extra}]'"
         ) from error
+
+
+def progress_bar(**options: Any) -> Any:
+    """A tqdm bar: a widget in a notebook that has ipywidgets, and text elsewhere."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+    return tqdm(**options)

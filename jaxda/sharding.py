@@ -33,7 +33,7 @@ class Shards:
             and 0 < len(devices) == len(set(devices))
         ):
             raise TypeError(
-                f"devices must be a list of distinct devices, such as jax.devices(), got {devices!r}"
+                f"devices must be a list of distinct devices, like jax.devices(), got {devices!r}"
             )
         return cls(Mesh(np.array(devices), ("shards",)))
 

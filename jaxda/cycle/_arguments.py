@@ -95,7 +95,10 @@ def as_state(ensemble: Any, filter: Any = None) -> State:
     if not isinstance(ensemble, State) and is_known(leaves):
         finite = [np.isfinite(np.asarray(leaf)).reshape(size, -1).all(1) for leaf in leaves]
         if (survivors := np.all(finite, 0).sum()) < 2:
-            raise ValueError(f"ensemble must have at least 2 finite members, got {survivors}")
+            raise ValueError(
+                f"ensemble must have at least 2 finite members, got {survivors}. Leave components "
+                "that are always NaN, such as land, out of the state, or fill them with a constant"
+            )
 
     log_weights = state.log_weights
     if log_weights is not None:

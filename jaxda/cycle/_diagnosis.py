@@ -37,7 +37,7 @@ def summary(result: Any) -> str:
     layout = Layout.of(result.mean, len(runs) + 1)
     batch = f"{' x '.join(map(str, runs))} runs of " if runs else ""
     lines = [
-        f"Result of {type(result.filter).__name__}: {batch}{cycles} cycles, "
+        f"Result of {type(result.filter).__name__}: {batch}{cycles} cycle{'s' * (cycles != 1)}, "
         f"N = {members.shape[len(runs)]}, d = {layout.size}, {members.dtype}"
     ]
     if not result.status.size:

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.optional import progress_bar
+
 Carry = TypeVar("Carry")
 
 _SHORT_RUN = 32
@@ -72,11 +74,9 @@ class _Bar:
         self._total, self._bar, self._lock = total, None, threading.Lock()
 
     def show(self, done: Any) -> None:
-        from tqdm.auto import tqdm
-
         with self._lock:
             if self._bar is None:
-                self._bar = tqdm(total=self._total, unit="cycle", desc="assimilate")
+                self._bar = progress_bar(total=self._total, unit="cycle", desc="assimilate")
             self._bar.update(int(done) - self._bar.n)
             if int(done) == self._total:
                 self._bar.close()

@@ -28,8 +28,9 @@ class ESRF(Transform):
             covariance. It stops outliers from building up in nonlinear models.
 
     Example:
-        >>> import jaxda, jax.numpy as jnp, jax
-        >>> system = jaxda.System(lambda x, key, u: x, jaxda.Observation(lambda x, u: x, variance=2))
+        >>> import jax, jaxda
+        >>> watched = jaxda.Observation(lambda x, u: x, variance=2.0)
+        >>> system = jaxda.System(lambda x, key, u: x, watched)
         >>> state, _ = jaxda.analysis(jax.random.key(0), system, ESRF(), [[-1.0], [1.0]], [3.0])
         >>> round(float(state.ensemble.mean()), 3)
         1.5

@@ -80,7 +80,7 @@ def test_no_shape_is_guessed(cycles):
     members, y = np.eye(3), np.arange(3.0 * cycles).reshape(cycles, 3)
     result = jd.assimilate(KEY, WALK, jd.Tempered(jd.NETF(), jd.ESRF()), members, y, lag=2)
     chex.assert_shape([result.mean, result.smoothed_mean], (cycles, 3))
-    assert result.ok and result.state.cycle == cycles and f"{cycles} cycles" in repr(result)
+    assert result.ok and result.state.cycle == cycles and f"{cycles} cycle" in repr(result)
     chex.assert_shape(jd.simulate(KEY, WALK, np.zeros(3), cycles), (cycles, 3))
 
 
