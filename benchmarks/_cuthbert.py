@@ -13,13 +13,13 @@ from benchmarks._problem import Problem, Runner
 
 def _enkf(problem: Problem, *, ensemble_subspace: bool) -> Runner:
     key, ensemble, observations, _ = problem.twin
-    operator = problem.experiment.system.observation.operator
+    operator: Any = problem.experiment.system.observation.operator
     std = jnp.full(observations.shape[1], problem.variance**0.5)
     root = std if ensemble_subspace else jnp.diag(std)
     enkf = build_filter(
         init_sample=lambda key: ensemble[0],
-        get_dynamics=lambda y: problem.model,
-        get_observations=lambda y: (operator, root, y),
+        get_dynamics=lambda model_inputs: problem.model,
+        get_observations=lambda model_inputs: (operator, root, jnp.asarray(model_inputs)),
         n_particles=len(ensemble),
         inflation=float(problem.filter.inflation) - 1,
         ensemble_subspace=ensemble_subspace,

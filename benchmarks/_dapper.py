@@ -1,5 +1,9 @@
 """DAPPER's filters on our problems, with its own models and our data."""
 
+# DAPPER has no annotations, and makes its classes and attributes as it runs.
+# pyright: reportAttributeAccessIssue=false, reportCallIssue=false, reportArgumentType=false
+# pyright: reportIncompatibleMethodOverride=false
+
 import contextlib
 import tempfile
 from pathlib import Path

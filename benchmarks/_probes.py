@@ -21,8 +21,8 @@ _RING_MEMBERS = 20
 def local(settings: Settings, name: str, points: int, cycles: int) -> dict[str, float]:
     """A local filter on a long ring, from the set-up on."""
     system, twin = _long_ring(points, 2, cycles)
-    start, paper = settings.now(), load("lorenz96").rows[name].filter
-    sites = np.arange(points)
+    paper: Any = load("lorenz96").rows[name].filter
+    start, sites = settings.now(), np.arange(points)
     ring = jaxda.Localization(sites, sites[::2], paper.localization.radius, period=points)
     filter = paper.replace(localization=ring, **({"cost": "point"} if name == "LETPF" else {}))
     set_up = settings.now() - start
@@ -156,7 +156,7 @@ def _memory(program: Any) -> dict[str, int]:
 
 def _time_and_memory(
     settings: Settings, system: jaxda.System, filter: Any, twin: Twin
-) -> dict[str, float]:
+) -> dict[str, Any]:
     program = _compiled(system, filter, twin)
     run = functools.partial(program, twin.key, system, filter, twin.ensemble, twin.observations)
     run().check()

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 import ot
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dpotrf  # pyright: ignore[reportAttributeAccessIssue]
 from scipy.spatial.distance import cdist
 
 Analysis = Callable[[np.ndarray, np.ndarray], np.ndarray]
