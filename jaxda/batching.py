@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
@@ -160,7 +161,7 @@ def _on_cores(program: _Program, args: Any, chunk: int) -> Any:
 
 def _concatenate(parts: tuple[jax.Array, ...], count: int) -> jax.Array:
     """By NumPy where it can, which saves a compilation for each shape."""
-    if jax.dtypes.issubdtype(parts[0].dtype, jax.dtypes.prng_key):
+    if jnp.issubdtype(parts[0].dtype, jax.dtypes.prng_key):
         return jnp.concatenate(parts)[:count]
     return jax.device_put(np.concatenate(parts)[:count])
 

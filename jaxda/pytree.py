@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self, dataclass_transform
 
 import jax
+import jax.core
 import numpy as np
 
 _STATIC_ANNOTATIONS = (int, bool, str, "int", "bool", "str")
@@ -106,7 +107,11 @@ class Constant:
     def __init__(self, value: Any) -> None:
         self.value = np.array(value, order="C")
         self.value.flags.writeable = False
-        self._identity = (self.value.shape, self.value.dtype, hashlib.sha256(self.value).digest())
+        self._identity = (
+            self.value.shape,
+            self.value.dtype,
+            hashlib.sha256(self.value.data).digest(),
+        )
 
     def __hash__(self) -> int:
         return hash(self._identity)

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxda.checks import is_traced
+
 
 @dataclasses.dataclass(frozen=True)
 class Shards:
@@ -21,9 +23,7 @@ class Shards:
         """The `devices` if given, or else those that the ensemble is already spread over."""
         if devices is None:
             leaf = jax.tree.leaves(ensemble)[0]
-            sharding = (
-                None if isinstance(leaf, jax.core.Tracer) else getattr(leaf, "sharding", None)
-            )
+            sharding = None if is_traced(leaf) else getattr(leaf, "sharding", None)
             if not isinstance(sharding, NamedSharding) or sharding.num_devices == 1:
                 return cls()
             devices = list(sharding.mesh.devices.flat)  # pyright: ignore
@@ -58,7 +58,7 @@ class Shards:
         def put(leaf: Any) -> Any:
             shape = np.shape(leaf)
             even = axis is not None and len(shape) > 1 and shape[axis] % self.count == 0
-            if isinstance(leaf, jax.core.Tracer) or not (even or getattr(leaf, "committed", False)):
+            if is_traced(leaf) or not (even or getattr(leaf, "committed", False)):
                 return leaf
             return jax.device_put(leaf, self._sharding(axis if even else None, len(shape)))
 

@@ -23,13 +23,13 @@ def as_key(key: Any) -> Array:
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.ndim:
             key = jax.random.wrap_key_data(jnp.asarray(key))
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.ndim:
                 raise ValueError(
                     f"key must be one key, got shape {key.shape}; for many, use jaxda.batch or "
                     "jax.vmap"
                 )
-            return key
+            return jnp.asarray(key)
     raise TypeError(f"key must be a random key such as jax.random.key(0), got {key!r}")
 
 

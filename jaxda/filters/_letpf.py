@@ -102,7 +102,7 @@ class LETPF(Local):
             plans, status = jax.vmap(self.transport, in_axes=-1)(points, log_weights)
             moved = len(own) * einsum("gij,ivg->jvg", plans, anomalies)
 
-        def corrected(*arrays: Array) -> Array:
-            return correct(*arrays, others + width, self.second_order)[:, others:]
+        def corrected(prior: Array, log_weights: Array, moved: Array) -> Array:
+            return correct(prior, log_weights, moved, others + width, self.second_order)[:, others:]
 
         return jax.vmap(corrected, in_axes=-1, out_axes=-1)(anomalies, log_weights, moved), status
