@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxda import checks
 from jaxda.cycle._arguments import as_key
+from jaxda.optional import progress_bar
 from jaxda.tuning._descent import Descent
 from jaxda.tuning._objective import Loss, Objective, compiled
 from jaxda.tuning._space import Fields, Space
@@ -121,7 +122,8 @@ def tune(
     losses, good = np.full(steps + 1, np.nan), np.zeros(steps + 1, bool)
     scores, rows = np.full(steps + 1, np.nan), []
     last = best = None
-    with _bar(steps, checks.flag("progress", progress)) as bar:
+    hidden = not checks.flag("progress", progress)
+    with progress_bar(total=steps, desc="tune", unit="step", disable=hidden) as bar:
         # The last pass only checks the point that the last step reached.
         for step in range(steps + 1):
             point, values = descent.point, values_at(descent.point)
@@ -166,13 +168,6 @@ def tune(
         held_out_losses=None if judge is None else scores,
         step=step,
     )
-
-
-def _bar(steps: int, shown: bool) -> Any:
-    # In a notebook without widgets the import warns, and then gives a text bar that works.
-    with warnings.catch_warnings(action="ignore"):
-        from tqdm.auto import tqdm
-    return tqdm(total=steps, desc="tune", unit="step", disable=not shown)
 
 
 def _bad_start(loss: float, tries: int) -> str:
