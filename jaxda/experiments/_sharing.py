@@ -1,6 +1,7 @@
 """One compiled program for the rows that differ only in their criterion."""
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxda import ESS, IQR, Always, Filter, Tempered
@@ -12,7 +13,7 @@ class _OneOf(Criterion):
     """The criterion at a traced index; the others are not evaluated."""
 
     criteria: tuple[Criterion, ...]
-    index: Array | int
+    index: np.ndarray
 
     def _fires(self, evidence: Evidence) -> Array:
         branches = [lambda each=each: each._fires(evidence) for each in self.criteria]
@@ -28,5 +29,6 @@ def shareable(filter: Filter) -> Filter:
     for index, criterion in enumerate(criteria):
         if type(filter.when) is type(criterion):
             criteria[index] = filter.when
-            return filter.replace(when=_OneOf(tuple(criteria), index))
+            # An array, because `batch` takes a Python integer for static.
+            return filter.replace(when=_OneOf(tuple(criteria), np.array(index, np.int32)))
     return filter

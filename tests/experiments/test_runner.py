@@ -41,22 +41,23 @@ def test_the_scores_are_those_of_a_plain_run_on_the_twin():
         "mae": np.abs(error).mean(),
         "spread": np.sqrt(members.var(1, ddof=1).mean(1)).mean(),
         "crps": np.abs(members - truth[:, None]).mean() - pairs / 2,
-        "tempered": np.mean(result.tempered[5:]),
+        "tempered": np.asarray(result.tempered[5:]).mean(),
     }
     assert 0 < expected["tempered"] < 1
     assert {name: getattr(scores, name)[1] for name in expected} == pytest.approx(expected)
 
 
 def test_rows_that_differ_in_numbers_or_criterion_share_a_compilation(caplog):
-    def compilations(filter):
+    def compilations(filter, seeds=2):
         caplog.clear()
         with jax.log_compiles():
-            experiments.run(experiments.load("langevin"), filter, seeds=range(2), cycles=7)
+            experiments.run(experiments.load("langevin"), filter, seeds=range(seeds))
         return sum("Compiling" in record.getMessage() for record in caplog.records)
 
-    assert compilations(FAMILY[0]) > 0
+    compilations(FAMILY[0])
     other = LANGEVIN.rows[FAMILY[0]].filter.replace(alpha=0.4, when=jaxda.IQR(0.5))
     assert [compilations(filter) for filter in [*FAMILY[1:], other]] == [0, 0, 0]
+    assert compilations(other, seeds=11) > 0  # new shapes to stack: the count does see them
 
 
 def test_a_seed_has_one_truth_whatever_the_ensemble_and_the_length():
@@ -69,7 +70,7 @@ def test_a_seed_has_one_truth_whatever_the_ensemble_and_the_length():
 @pytest.mark.filterwarnings("error")
 def test_a_diverged_seed_is_counted_and_has_no_scores():
     wild = LANGEVIN.rows[FAMILY[0]].filter.replace(secondary=jaxda.ESRF(inflation=1e200))
-    summary = experiments.run(LANGEVIN, wild, seeds=range(2), cycles=7).summary()
+    summary = experiments.run(LANGEVIN, wild, seeds=range(2)).summary()
     assert (summary["diverged"], summary["rmse"], summary["rmse_ci"]) == (2, None, None)
 
 

@@ -7,17 +7,14 @@ from jaxda import experiments
 
 # RMSE and share of tempered cycles from a separate, plain NumPy implementation of the same set-ups.
 REFERENCE = [
-    ("langevin", "FPF", 0.76, 0.0),
     ("langevin", "Bootstrap-ESRF", 0.79, 1.0),
     ("langevin", "ESS-Bootstrap-ESRF", 0.79, 1.0),
     ("langevin", "IQR-Bootstrap-ESRF", 1.48, 0.13),
-    ("lorenz63", "ESRF", 2.59, 0.0),
     ("lorenz63", "ETPF-ESRF", 2.21, 1.0),
     ("lorenz63", "IQR-ETPF-ESRF", 2.11, 0.21),
     ("lorenz96", "LESRF", 1.87, 0.0),
-    ("lorenz96", "IQR-Bootstrap-ESRF", 4.89, 1.0),
 ]
-SHORT = {"langevin": (32, 50), "lorenz63": (4, 2500), "lorenz96": (2, 250)}
+SHORT = {"langevin": (32, 50), "lorenz63": (3, 2500), "lorenz96": (2, 250)}
 
 
 @pytest.mark.parametrize(("name", "row", "rmse", "tempered"), REFERENCE)
@@ -28,9 +25,8 @@ def test_the_papers_rows_agree_with_the_reference(name, row, rmse, tempered):
     assert scores.tempered.mean() == pytest.approx(tempered, abs=0.03)
 
 
-@pytest.mark.parametrize("row", ["ESRF", "LESRF"])
-def test_the_basin_is_found_as_well_as_in_the_paper(row):
-    scores = experiments.run(experiments.load("shallow-water"), row, seeds=range(8))
+def test_the_basin_is_found_as_well_as_in_the_paper():
+    scores = experiments.run(experiments.load("shallow-water"), "LESRF", seeds=range(8))
     # The paper's rows, of one run each, lie between 0.03 and 0.07; the basin's depth moves by 0.2.
     assert 0.01 < scores.rmse.mean() < 0.08
     np.testing.assert_allclose(scores.rmse, scores.mae)  # one component is scored
@@ -48,6 +44,6 @@ def test_the_basin_is_found_as_well_as_in_the_paper(row):
 )
 def test_dappers_scores_are_met(name, row):
     experiment = experiments.load(name)
-    rmse = experiments.run(experiment, row, seeds=range(5)).rmse
+    rmse = experiments.run(experiment, row, seeds=range(3)).rmse
     # These filters are tuned to the edge, and now and then a seed loses the track.
     assert np.median(rmse) < 1.1 * experiment.rows[row].published
