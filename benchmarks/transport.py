@@ -30,7 +30,7 @@ Solver = Callable[[Array, Array], tuple[Array, Array]]
 
 def pot_callback(points: Array, log_weights: Array) -> tuple[Array, Array]:
     """POT's network simplex, with the cost built on the device and no optional work."""
-    ot, n = require("ot", "pot"), len(points)
+    ot, n = require("ot", "bench"), len(points)
 
     def solve(cost: Array, weights: Array) -> np.ndarray:
         problem = np.asarray(weights), np.full(n, 1 / n), np.asarray(cost)

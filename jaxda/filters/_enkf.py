@@ -83,8 +83,8 @@ def _tapered_update(
     anomalies = places.group(center(stack)[1]) / math.sqrt(size - 1)
 
     def increments(chunk: Chunk) -> Array:
-        cross = chunk.taper * einsum("nvg,nkg->vkg", chunk.take(anomalies), chunk.near(y))
-        return einsum("nkg,vkg->nvg", chunk.near(solved), cross)
+        cross = chunk.taper * einsum("nv...,nk...->vk...", chunk.take(anomalies), chunk.near(y))
+        return einsum("nk...,vk...->nv...", chunk.near(solved), cross)
 
     evidence = jnp.log(jnp.diagonal(root)).sum() - (matmul(innovation, root) ** 2).sum() / 2
     cost = size * (places.neighbors + anomalies.shape[1])

@@ -10,7 +10,7 @@ from jaxda import checks
 from jaxda.filters._common import Local, inflate
 from jaxda.likelihood import Likelihood
 from jaxda.localization import Chunk
-from jaxda.numerics.arrays import center, safe_sqrt
+from jaxda.numerics.arrays import center
 from jaxda.numerics.noise import rotate
 from jaxda.numerics.square_root import local_square_root_update
 from jaxda.state import Info, State, split_past, with_past
@@ -47,9 +47,8 @@ class LESRF(Local):
         grouped = places.group(stack)
 
         def analyze(chunk: Chunk) -> Array:
-            root = safe_sqrt(chunk.weight)
             mean, anomalies = center(chunk.take(grouped))
-            local = root * chunk.near(y), root * chunk.near(innovation)
+            local = chunk.near(y), chunk.near(innovation), chunk.weight
             return mean + local_square_root_update(*local, anomalies)
 
         moved = places.ungroup(places.map(analyze, len(y) * (places.neighbors + grouped.shape[1])))

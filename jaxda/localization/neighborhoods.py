@@ -11,7 +11,7 @@ from jax import Array
 from jaxda.likelihood import Likelihood
 from jaxda.localization.grid import Localization, as_sites, check_sites
 from jaxda.localization.tapers import TAPERS
-from jaxda.numerics.arrays import safe_divide
+from jaxda.numerics.arrays import matmul, safe_divide
 
 _CHUNK_ELEMENTS = {"cpu": 1 << 18, "other": 1 << 25}
 """The size of a chunk's working arrays: within the cache on a CPU, enough to fill a GPU."""
@@ -27,10 +27,14 @@ class Chunk:
 
     def __init__(self, whole: "Neighborhoods", start: Any, size: int) -> None:
         self._whole, self._start, self._size = whole, start, size
-        if whole.index is not None:
-            self.index, distance = self.take(whole.index), self.take(whole.distance)
-        else:
+        if whole.index is None:
             distance = whole.distance_to(self.take(whole.place_coords.T).T)
+        else:
+            self.index, distance = self.take(whole.index), self.take(whole.distance)
+            if whole.dense:
+                none = jnp.full((whole.neighbors, distance.shape[1]), -1, distance.dtype)
+                distance = none.at[self.index, jnp.arange(distance.shape[1])].max(distance)
+        if whole.dense:
             self.index = jax.lax.broadcasted_iota(jnp.int32, distance.shape, 0)
         self.taper = jnp.where(self.near(whole.likelihood.observed), whole.taper(distance), 0)
 
@@ -44,13 +48,17 @@ class Chunk:
         return shards.along(-1, part.reshape(*shape, shards.count * self._size))
 
     def near(self, values: Array) -> Array:
-        """Values `(..., p)` of the observations, at each place's neighbors: `(..., k, g)`."""
-        return self._gather(values, self.index)
+        """Values `(..., p)` of the observations, at each place's neighbors: `(..., k, g)`.
+
+        Where every place lists every observation, the last axis has length 1.
+        """
+        return values[..., None] if self._whole.dense else self._gather(values, self.index)
 
     def _gather(self, values: Array, index: Array) -> Array:
         # Each device looks up the whole chunk in its own share, so none needs all of `values`.
         along = self._whole.shards.along
-        return along(-1, along(None, gather(along(-1, values), along(None, index))))
+        found = gather(along(-1, values), along(None, index.T))
+        return along(-1, along(None, found).mT)
 
     @property
     def weight(self) -> Array:
@@ -60,10 +68,19 @@ class Chunk:
 
     def log_prob(self, terms: Array) -> Array:
         """`(N, g)` local log-likelihoods from the terms `(N, p)` of the observations."""
+        if self._whole.dense:
+            total, ruled_out = matmul(
+                jnp.stack([jnp.where(terms > -jnp.inf, terms, 0), terms == -jnp.inf]), self.weight
+            )
+            return jnp.where(ruled_out > 0, -jnp.inf, total)
         terms, weight = self.near(terms), self.weight
         possible = terms > -jnp.inf
         tapered = weight * jnp.where(possible, terms, 0)
-        return jnp.where(possible | (weight == 0), tapered, -jnp.inf).sum(1)
+        tapered = jnp.where(possible | (weight == 0), tapered, -jnp.inf)
+        if len(weight) > 16:
+            return tapered.sum(1)
+        # XLA is slow to reduce a short axis in the middle.
+        return functools.reduce(jnp.add, jnp.unstack(tapered, axis=1))
 
     def other_components(self, values: Array) -> tuple[Array, Array]:
         """State values `(..., d)` at the components of the places nearby, and their taper."""
@@ -187,9 +204,14 @@ class Neighborhoods:
         return jnp.where(tapers > 0, safe_divide(weights, tapers), share.mean())
 
     @property
+    def dense(self) -> bool:
+        """Whether each place lists all observations. If it sees most, products beat gathers."""
+        return self.index is None or 2 * len(self.index) > len(self.sites)
+
+    @property
     def neighbors(self) -> int:
         """k, the most observations that a place may see."""
-        return len(self.sites if self.index is None else self.index)
+        return len(self.sites if self.dense else self.index)
 
     def _chunk_size(self, cost: int) -> int:
         budget = _CHUNK_ELEMENTS.get(jax.default_backend(), _CHUNK_ELEMENTS["other"])

@@ -1,5 +1,6 @@
 """Standard normal draws."""
 
+import functools
 import math
 
 import jax
@@ -10,19 +11,38 @@ from jax import Array
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
+# The inverse error function to seven digits (Giles 2011): polynomials for the middle and the tails.
+_MIDDLE = (
+    2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087,
+    -0.00125372503, -0.00417768164, 0.246640727, 1.50140941,
+)  # fmt: skip
+_TAILS = (
+    -0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773,
+    -0.0076224613, 0.00943887047, 1.00167406, 2.83297682,
+)  # fmt: skip
+
 
 def normal(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-    """Draws made in float32, which is half the work, and the same in either precision.
+    """Draws from the bits of JAX's float32 ones, so that both precisions see the same numbers.
 
-    They are those of `jax.random.normal`. On a CPU, JAX runs its generator as a loop of some
-    sixty small kernels, which would take longer than a small analysis; here it is one kernel.
+    On a CPU, JAX runs its generator as a loop of some sixty small kernels, which would take longer
+    than a small analysis. The arithmetic is done in `dtype`, because XLA may round it differently
+    in each place where it is used.
     """
-    if str(jax.random.key_impl(key)) != "threefry2x32" or math.prod(shape) >= 2**32:
-        return jax.random.normal(key, shape, jnp.float32).astype(dtype)
-    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    mantissa = _threefry(jax.random.key_data(key), counter) >> 9
-    uniform = mantissa.astype(jnp.float32) * 2**-22 - np.float32(1 - 2**-24)
-    return (math.sqrt(2) * jax.lax.erf_inv(uniform)).astype(dtype)
+    count = math.prod(shape)
+    if str(jax.random.key_impl(key)) == "threefry2x32" and count < 2**32:
+        bits = _threefry(jax.random.key_data(key), jnp.arange(count, dtype=jnp.uint32))
+    else:
+        bits = jax.random.bits(key, (count,), jnp.uint32)
+    odd = 2 * (bits.reshape(shape) >> 9).astype(jnp.int32) + (1 - 2**23)
+    uniform = odd.astype(dtype) * 2**-23
+    w = -jnp.log((1 - uniform) * (1 + uniform))
+    factor = jnp.where(w < 5, _horner(_MIDDLE, w - 2.5), _horner(_TAILS, jnp.sqrt(w) - 3))
+    return math.sqrt(2) * factor * uniform
+
+
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    return functools.reduce(lambda total, c: total * x + c, coefficients, jnp.zeros_like(x))
 
 
 def _threefry(key: Array, counter: Array) -> Array:

@@ -11,6 +11,7 @@ The thin SVD is right for every input. A few matrix products are faster, and as 
 the observations shrink no direction's variance by more than `_CONDITION`.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -18,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.numerics.arrays import einsum, matmul
+from jaxda.numerics.arrays import einsum, matmul, safe_sqrt
 from jaxda.numerics.control import fast_or_safe
 
 _CONDITION = 30.0
@@ -47,35 +48,53 @@ def square_root_update(y: Array, innovation: Array, anomalies: Array) -> tuple[A
     return fast_or_safe(_is_stiff(gram), by_products, lambda: by_svd(y, innovation, anomalies))
 
 
-def local_square_root_update(y: Array, innovation: Array, anomalies: Array) -> Array:
+def local_square_root_update(y: Array, innovation: Array, weight: Array, anomalies: Array) -> Array:
     """The new members minus the old mean for G problems, which are on the last axis.
 
-    `y` is `(N, k, G)`, `innovation` `(k, G)` and `anomalies` `(N, v, G)`.
+    `y` is `(N, k, G)` and `innovation` `(k, G)`, or both end in 1 if all problems share them.
+    `weight`, `(k, G)`, multiplies each observation's precision. `anomalies` is `(N, v, G)`.
     """
-    size, count, places = y.shape
-    width = anomalies.shape[1]
-    transposed = y.swapaxes(0, 1)
-    in_observation_space = count + width < size
-    gram = _products(transposed, y) if in_observation_space else _products(y, transposed)
+    (size, width, places), count = anomalies.shape, len(weight)
 
-    def by_products() -> Array:
-        if in_observation_space:
-            # On the span of [Y, A], Y Y' acts as the small matrix [[Y'Y, Y'A], [0, 0]].
-            top = jnp.concatenate([gram, _products(transposed, anomalies)], 1)
-            matrix = jnp.pad(top, ((0, width), (0, 0), (0, 0)))
+    def scaled() -> tuple[Array, Array]:
+        return safe_sqrt(weight) * y, safe_sqrt(weight) * innovation
+
+    scaled_y, scaled_innovation = scaled()
+
+    if count + width < size:
+        # On the span of [Y, A], Y Y' acts as the small matrix [[Y'Y, Y'A], [0, 0]].
+        top = _products(scaled_y, jnp.concatenate([scaled_y, anomalies], 1), axes=(0, 0))
+        gram = top[:, :count]
+
+        def parts() -> tuple[Array, Array]:
             picks = jnp.eye(count + width, width, -count, dtype=y.dtype)[..., None]
             picks = jnp.broadcast_to(picks, (count + width, width, places))
-            pull = jnp.pad(innovation, ((0, width), (0, 0)))[:, None]
+            pull = jnp.pad(scaled_innovation, ((0, width), (0, 0)))[:, None]
+            matrix = jnp.pad(top, ((0, width), (0, 0), (0, 0)))
             solved = _solve_each(matrix, jnp.concatenate([picks, pull], 1))
-            solved = _products(jnp.concatenate([y, anomalies], 1), solved)
+            moved, pull = solved[:, :width], solved[:count, width:]
+            shift = _products(pull, _products(top, moved), axes=(0, 0))
+            return anomalies + _products(scaled_y, moved[:count]), shift
+
+    else:
+        if y.shape[2] == 1 and size < places:
+            shared = jnp.concatenate([y, innovation[None]])[..., 0]
+            both = matmul(y[:, None, :, 0] * shared, weight)
         else:
-            pull = _products(y, innovation[:, None])
-            solved = _solve_each(gram, jnp.concatenate([anomalies, pull], 1))
-        moved, pull = solved[:, :width], solved[:, width:]
-        return moved + (pull * moved).sum(0) / math.sqrt(size - 1)
+            both = _products(scaled_y, jnp.concatenate([scaled_y, scaled_innovation[None]]), (1, 1))
+        gram = both[:, :size]
+
+        def parts() -> tuple[Array, Array]:
+            solved = _solve_each(gram, jnp.concatenate([anomalies, both[:, size:]], 1))
+            return solved[:, :width], _products(solved[:, width:], solved[:, :width], axes=(0, 0))
+
+    def by_products() -> Array:
+        moved, shift = parts()
+        return moved + shift / math.sqrt(size - 1)
 
     def each_by_svd() -> Array:
-        return jax.vmap(by_svd, in_axes=-1, out_axes=-1)(y, innovation, anomalies)[0]
+        # Scaled anew, so that the other branch does not pay for arrays that it has no use for.
+        return jax.vmap(by_svd, in_axes=-1, out_axes=-1)(*scaled(), anomalies)[0]
 
     return fast_or_safe(_is_stiff(gram), by_products, each_by_svd)
 
@@ -92,11 +111,13 @@ def _is_stiff(gram: Array) -> Array:
     return (gram**2).sum((0, 1)).max() > (_CONDITION - 1) ** 2
 
 
-def _products(a: Array, b: Array) -> Array:
-    """Matrix products with the batch on the last axis, which small matrices vectorize across."""
-    if a.shape[1] > 4 * _UNROLL_UP_TO or min(len(a), b.shape[1]) > _UNROLL_UP_TO + 2:
-        return einsum("ijg,jkg->ikg", a, b)
-    return sum((a[:, j, None] * b[j] for j in range(1, len(b))), a[:, 0, None] * b[0])
+def _products(a: Array, b: Array, axes: tuple[int, int] = (1, 0)) -> Array:
+    """Matrix products over `axes`, with the batch last: small matrices vectorize across it."""
+    length, rows, columns = a.shape[axes[0]], a.shape[1 - axes[0]], b.shape[1 - axes[1]]
+    if length > (_UNROLL_UP_TO if min(rows, columns) > 1 else 4 * _UNROLL_UP_TO):
+        return einsum(f"{('ji', 'ij')[axes[0]]}g,{('jk', 'kj')[axes[1]]}g->ikg", a, b)
+    pairs = zip(jnp.unstack(a, axis=axes[0]), jnp.unstack(b, axis=axes[1]), strict=True)
+    return functools.reduce(jnp.add, (left[:, None] * right for left, right in pairs))
 
 
 def _solve_each(gram: Array, operand: Array) -> Array:

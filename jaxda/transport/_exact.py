@@ -28,8 +28,6 @@ class Exact(Transport):
     Args:
         max_iterations: The most pivots to take, by default `1000 + 200 N`. At the limit the plan
             has both marginals but not the least cost, and the status is `TRANSPORT_FAILED`.
-        on_device: Rule out any hand-off to the host. No size or platform has one, so both values
-            give the same program.
 
     Example:
         >>> import jax.numpy as jnp
@@ -43,12 +41,10 @@ class Exact(Transport):
 
     _: dataclasses.KW_ONLY
     max_iterations: int | None = static(default=None)
-    on_device: bool = False
 
     def __post_init__(self) -> None:
         if self.max_iterations is not None:
             self.max_iterations = checks.count("max_iterations", self.max_iterations)
-        self.on_device = checks.flag("on_device", self.on_device)
 
     def __call__(self, points: Array, log_weights: Array) -> tuple[Array, Array]:
         """The plan and the status; see `Transport.__call__`."""

@@ -14,8 +14,8 @@ from tests.problems import KEY, analyze, still
 from tests.reference import gaspari_cohn, square_root
 
 RNG = np.random.default_rng(0)
-MEMBERS, SITES = RNG.normal(size=(9, 20)), np.array([0, 1, 3, 4, 18])
-Y, VARIANCE = np.array([0.4, -1, np.nan, 0.8, 1.5]), np.array([0.5, 1, 2, 0.7, 1.3])
+MEMBERS, SITES = RNG.normal(size=(9, 20)), np.array([0, 1, 4, 5, 8, 18])
+Y, VARIANCE = np.array([0.4, -1, np.nan, 0.8, 0, 1.5]), np.array([0.5, 1, 2, 0.7, 1, 1.3])
 SYSTEM = still(jd.select(SITES), variance=VARIANCE)
 RING = jd.Localization(range(20), SITES, 1.4, period=20)
 GAP = np.abs(np.arange(20)[:, None] - np.arange(20))
@@ -64,7 +64,7 @@ def test_letpf_is_one_transport_problem_for_each_component(cost):
 
 @pytest.mark.parametrize("correlation", [0.0, 0.4])
 def test_enkf_tapers_both_covariances_and_takes_correlated_errors(correlation):
-    R = np.diag(VARIANCE) + correlation * (1 - np.eye(5))
+    R = np.diag(VARIANCE) + correlation * (1 - np.eye(6))
     system = still(jd.select(SITES), covariance=R) if correlation else SYSTEM
     found, _ = analyze(jd.EnKF(localization=RING), system, MEMBERS, Y)
     P, sites, mean = TAPER * np.cov(MEMBERS.T), SITES[SEEN], MEMBERS.mean(0)
@@ -91,7 +91,7 @@ def test_components_out_of_reach_stay_exactly_and_chunks_change_nothing(name, mo
 @pytest.mark.parametrize("kind", [jd.LESRF, jd.LETPF, jd.LNETF])
 def test_correlated_errors_are_refused_by_name(kind):
     with pytest.raises(ValueError, match=r"covariance.*EnKF"):
-        analyze(kind(RING), still(jd.select(SITES), covariance=np.eye(5)), MEMBERS, Y)
+        analyze(kind(RING), still(jd.select(SITES), covariance=np.eye(6)), MEMBERS, Y)
 
 
 @pytest.mark.parametrize("kind", [jd.LESRF, jd.LETPF])

@@ -57,14 +57,22 @@ def test_square_root(size, count):
     check(square_root_update, plain, problem(size, count))
 
 
-@pytest.mark.parametrize(("size", "count", "width"), [(20, 4, 1), (6, 9, 2), (16, 20, 1)])
-def test_local_square_root(size, count, width):
-    problems = [problem(size, count, width, seed) for seed in range(3)]
+@pytest.mark.parametrize(
+    ("size", "count", "width", "shared"),
+    [(20, 4, 1, False), (6, 9, 2, False), (16, 20, 1, False), (4, 9, 1, True), (9, 3, 2, True)],
+)
+def test_local_square_root(size, count, width, shared):
+    problems = [problem(size, count, width, seed) for seed in range(5)]
+    y, innovation, anomalies = (np.stack(x, -1) for x in zip(*problems, strict=True))
+    if shared:
+        y, innovation = y[..., :1], innovation[..., :1]
+    weight = np.random.default_rng(0).uniform(0.9, 1, (count, 5))
 
-    def each(*arrays):
-        return np.stack([plain(*(x[..., g] for x in arrays))[0] for g in range(3)], -1)
+    def each(y, innovation, weight, anomalies):
+        arrays = y * weight**0.5, innovation * weight**0.5, anomalies
+        return np.stack([plain(*(x[..., g] for x in arrays))[0] for g in range(5)], -1)
 
-    check(local_square_root_update, each, [np.stack(x, -1) for x in zip(*problems, strict=True)])
+    check(local_square_root_update, each, (y, innovation, weight, anomalies))
 
 
 @pytest.mark.parametrize(("size", "count"), [(9, 4), (5, 12)])

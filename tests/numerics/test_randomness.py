@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 from jaxda.numerics.noise import ensemble_noise, rotate
 from jaxda.numerics.normal import normal
@@ -71,6 +72,10 @@ def test_rotations_are_orthogonal_keep_the_mean_and_are_uniform(size):
     np.testing.assert_allclose(flat.T @ flat / len(KEYS), expected, atol=0.007)
 
 
-def test_normal_draws_are_those_of_jax():
-    found = jax.jit(normal, static_argnums=(1, 2))(KEYS[1], (300, 7), float)
-    np.testing.assert_allclose(found, jax.random.normal(KEYS[1], (300, 7), jnp.float32), atol=1e-6)
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_normal_draws_are_the_quantiles_of_jaxs_bits(impl):
+    key, shape = jax.random.key(1, impl=impl), (3000, 7)
+    levels = ((np.asarray(jax.random.bits(key, shape, jnp.uint32)) >> 9) + 0.5) / 2**23
+    for dtype in jnp.float32, jnp.float64:
+        found = jax.jit(normal, static_argnums=(1, 2))(key, shape, dtype)
+        np.testing.assert_allclose(found, norm.ppf(levels), rtol=1e-6)

@@ -146,5 +146,3 @@ def test_bad_arguments():
         solve(np.zeros((10**6, 1)), np.zeros(10**6))
     with pytest.raises(ValueError, match="max_iterations"):
         Exact(max_iterations=0)
-    with pytest.raises(TypeError, match="on_device"):
-        Exact(on_device="yes")
