@@ -56,7 +56,7 @@ class Coordinate:
         elif high < math.inf:
             value = high - jnp.maximum(jnp.exp(free), tiny)
         else:
-            value = free if self.scale is None else self.scale * jnp.sinh(free)
+            value = free if self.scale is None else jnp.sinh(free) * self.scale
         return value if free.ndim else jnp.full_like(self.like, value)
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -62,6 +63,6 @@ class Descent:
         extras = {"value": value, "grad": gradient}
         extras["value_fn"] = lambda point: self._objective.value(point, key)
         updates, state = self._optimizer.update(gradient, state, point, **extras)
-        new = [(z + pace * dz).astype(z.dtype) for z, dz in zip(point, updates, strict=True)]
+        new = jax.tree.map(lambda z, dz: (z + pace * dz).astype(z.dtype), point, updates)
         finite = jnp.stack([jnp.isfinite(x).all() for x in (value, *gradient, *new)]).all()
         return value, finite, jnp.stack([(x != 0).any() for x in gradient]), (new, state)
