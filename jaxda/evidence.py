@@ -1,6 +1,7 @@
 """What a forecast says about an observation, over the whole state or at each place."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,20 +39,22 @@ class Evidence:
     @functools.cached_property
     def log_prob(self) -> Array:
         """The members' log-likelihoods: `(N,)`, or `(N, G)` at each place."""
+        return self._of_log_prob(lambda log_prob: log_prob)
+
+    def _of_log_prob(self, summary: Callable[[Array], Array]) -> Array:
         if self.places is None:
-            return self.likelihood.log_prob(self.members)
-        terms = self.likelihood.log_terms(self.members)
-        return self.places.map(lambda c: c.log_prob(terms), self.size * self.places.neighbors)
+            return summary(self.likelihood.log_prob(self.members))
+        terms, cost = self.likelihood.log_terms(self.members), self.size * self.places.neighbors
+        return self.places.map(lambda chunk: summary(chunk.log_prob(terms)), cost)
 
     def ess(self, exponent: Any = None) -> Array:
         """The effective sample size after the likelihood, or after that power of it."""
-        log_prob = self.log_prob
-        if exponent is not None:
-            possible = log_prob > -jnp.inf
-            relative = jnp.where(possible, log_prob - log_prob.max(0), 0)
-            log_prob = jnp.where(possible, exponent * relative, -jnp.inf)
         prior = self.log_weights if self.places is None else self.log_weights[:, None]
-        return effective_size(prior + log_prob)
+        if exponent is None:
+            return self._of_log_prob(lambda log_prob: effective_size(prior + log_prob))
+        possible = self.log_prob > -jnp.inf
+        relative = jnp.where(possible, self.log_prob - self.log_prob.max(0), 0)
+        return effective_size(prior + jnp.where(possible, exponent * relative, -jnp.inf))
 
     def largest(self, values: Array) -> Array:
         """The largest of `values`, `(p,)`, over the observed components; -inf if none is."""

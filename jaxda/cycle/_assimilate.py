@@ -105,7 +105,7 @@ def assimilate(
     if observations.ndim not in (1, 2) or 0 in observations.shape[1:]:
         hint = "; flatten a field with .reshape(T, -1)" if observations.ndim > 2 else ""
         raise ValueError(
-            f"observations must have shape (T, p), or (T,) for p = 1, got {observations.shape}{hint}"
+            f"observations must have shape (T, p), or (T,) if p = 1, got {observations.shape}{hint}"
         )
     inputs = arguments.as_inputs("inputs", inputs, len(observations))
     if record is not None and not callable(record):

@@ -48,13 +48,23 @@ def advance(
     """The model's step on flat members, and its status."""
     keys, structured, status = jax.random.split(key, len(members)), layout.unflatten(members), 0
     # A model may step the whole ensemble at once, in a layout of its own, and report on it.
-    if hasattr(system.step, "_advance_checked"):
-        moved, status = system.step._advance_checked(structured, keys, u)  # pyright: ignore
-    elif hasattr(system.step, "_advance_members"):
-        moved = system.step._advance_members(structured, keys, u)  # pyright: ignore
+    if checked := _shortcut(system.step, "_advance_checked"):
+        moved, status = checked(structured, keys, u)
+    elif together := _shortcut(system.step, "_advance_members"):
+        moved = together(structured, keys, u)
     else:
         moved = jax.vmap(lambda x, key: system.step(x, key, u))(structured, keys)
     return layout.flatten_returned("step", moved, members), status
+
+
+def _shortcut(step: Any, name: str) -> Any:
+    """The step's method `name`, unless a subclass has since changed what calling the step does."""
+    for kind in type(step).__mro__:
+        if name in vars(kind):
+            return getattr(step, name)
+        if "__call__" in vars(kind):
+            break
+    return None
 
 
 class Cycler:

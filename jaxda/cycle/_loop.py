@@ -14,7 +14,7 @@ from jaxda.optional import progress_bar
 Carry = TypeVar("Carry")
 
 _SHORT_RUN = 32
-_PROGRESS_UPDATES = 40
+_PROGRESS_UPDATES = 20
 
 
 def scan_cycles(

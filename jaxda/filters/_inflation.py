@@ -14,6 +14,7 @@ from jaxda.numerics.arrays import safe_divide, safe_sqrt
 from jaxda.numerics.normal import normal
 from jaxda.numerics.weights import mean_and_spread, mean_and_variance
 from jaxda.state import Info, State
+from jaxda.status import Status, flag_if
 
 
 class Relaxed(Wrapper):
@@ -75,7 +76,9 @@ class AdditiveInflation(Wrapper):
         noise = normal(self._own_key(key), members.shape, members.dtype)
         scale = self._strength(likelihood) * safe_sqrt(variance)
         members += scale * deviations(noise, state.log_weights)
-        return self._run("filter", key, state.replace(ensemble=members), likelihood)
+        new, info = self._run("filter", key, state.replace(ensemble=members), likelihood)
+        invalid = flag_if(~checks.NONNEGATIVE.holds(variance), Status.INVALID_VALUE)
+        return new, info.replace(status=info.status | invalid)
 
 
 class AdaptiveInflation(Wrapper):

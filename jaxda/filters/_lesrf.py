@@ -10,7 +10,7 @@ from jaxda import checks
 from jaxda.filters._common import Local, inflate
 from jaxda.likelihood import Likelihood
 from jaxda.localization import Chunk
-from jaxda.numerics.arrays import center
+from jaxda.numerics.arrays import center, total
 from jaxda.numerics.noise import rotate
 from jaxda.numerics.square_root import local_square_root_update
 from jaxda.state import Info, State, split_past, with_past
@@ -56,7 +56,7 @@ class LESRF(Local):
             moved = rotate(key, moved)
 
         share = places.observation_share()
-        variance = 1 + share * (y**2).sum(0)
+        variance = 1 + share * total(y**2)
         marginals = share * (likelihood.log_constants - innovation**2 / (2 * variance))
         log_likelihood = (marginals - jnp.log(variance) / 2).sum()
         return split_past(state, jnp.where(places.reached, moved, stack)), Info(log_likelihood)

@@ -99,15 +99,15 @@ def group_by_place(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 
     Returns:
         The components of each of G places, `(v, G)`, and each component's position in that
-        table when raveled. Spare entries repeat a component. A place with many more components
-        than the average is listed several times, which keeps the table's size near d.
+        table when raveled. Spare entries repeat a component. If that would make it more than 8 d,
+        the most crowded places are listed several times instead.
     """
     order = np.lexsort(coords.T[::-1])
     first = np.append(True, (np.diff(coords[order], axis=0) != 0).any(1))
     if first.all():
         return None
-    width = -(-len(coords) // first.sum())
     rank = np.arange(len(coords)) - np.flatnonzero(first)[np.cumsum(first) - 1]
+    width = min(rank.max() + 1, 8 * len(coords) // first.sum())
     row = rank % width
     place = np.cumsum(row == 0) - 1
     slots = np.tile(order[row == 0], (width, 1)).astype(np.int32)

@@ -4,6 +4,7 @@ import math
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxda import checks
@@ -129,7 +130,8 @@ class Localization(Module):
         return self._places == other._places
 
     def _is_valid(self) -> Any:
-        return (self.radius > 0) & (self.radius <= self._table("limit"))
+        limit = jnp.asarray(self._table("limit"), jnp.result_type(self.radius))
+        return (self.radius > 0) & (self.radius <= limit)
 
     def __repr__(self) -> str:
         return f"Localization(radius={self.radius}, metric={self.metric!r}, taper={self.taper!r})"

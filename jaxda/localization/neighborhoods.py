@@ -157,10 +157,13 @@ class Neighborhoods:
         return jnp.where(known, found, -1)
 
     def group(self, members: Array) -> Array:
-        """`(N, L, d)` by place: `(N, L v, G)`, with each place's v components first."""
+        """`(N, L, d)` by place: `(N, L v, G)`. A place with fewer than v components has 0s."""
         if self.slots is None:
             return members
-        return gather(members, self.slots).reshape(len(members), -1, self.places)
+        entries = jnp.arange(self.slots.size).reshape(self.slots.shape)
+        spare = gather(self.table("position"), self.slots) != entries
+        grouped = jnp.where(spare, 0, gather(members, self.slots))
+        return grouped.reshape(len(members), -1, self.places)
 
     def ungroup(self, grouped: Array) -> Array:
         """The inverse of `group`."""
@@ -233,11 +236,18 @@ class Neighborhoods:
         starts = jnp.minimum(jnp.arange(0, share, size), share - size)
         one = jax.checkpoint(lambda start: analyze(Chunk(self, start, size)), prevent_cse=False)
 
-        def join(parts: Array) -> Array:
-            shape = parts.shape[1:-1]
-            parts = jnp.moveaxis(parts.reshape(len(parts), *shape, devices, size), 0, -2)
-            flat = parts.reshape(*shape, devices, -1)
-            shares = jnp.concatenate([flat[..., : share - size], flat[..., -size:]], -1)
-            return self.shards.along(-1, shares.reshape(*shape, -1)[..., : self.places])
+        def store(whole: Array, part: Array, start: Array) -> Array:
+            part = part.reshape(*part.shape[:-1], devices, size)
+            return jax.lax.dynamic_update_slice_in_dim(whole, part, start, whole.ndim - 1)
 
-        return jax.tree.map(join, jax.lax.map(one, starts))
+        def step(wholes: Any, start: Array) -> tuple[Any, None]:
+            return jax.tree.map(functools.partial(store, start=start), wholes, one(start)), None
+
+        def empty(part: Any) -> Array:
+            return self.shards.along(-2, jnp.zeros((*part.shape[:-1], devices, share), part.dtype))
+
+        def flat(whole: Array) -> Array:
+            return self.shards.along(-1, whole.reshape(*whole.shape[:-2], -1)[..., : self.places])
+
+        wholes, _ = jax.lax.scan(step, jax.tree.map(empty, jax.eval_shape(one, starts[0])), starts)
+        return jax.tree.map(flat, wholes)

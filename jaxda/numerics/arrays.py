@@ -1,5 +1,7 @@
 """Small array operations that stay accurate on accelerators and finite under `grad`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -27,11 +29,22 @@ def safe_divide(a: Array | float, b: Array) -> Array:
     return jnp.where(zero, 0, a / jnp.where(zero, 1, b))
 
 
+def total(values: Array) -> Array:
+    """The sum over the leading axis.
+
+    For a few long rows XLA's reduction first writes out all of its operand, and takes ten times
+    as long as adding the rows.
+    """
+    if len(values) > 64 or values.size < 1 << 17:
+        return values.sum(0)
+    return functools.reduce(jnp.add, jnp.unstack(values))
+
+
 def center(members: Array) -> tuple[Array, Array]:
     """The mean over the leading axis and the anomalies, which are exactly 0 for equal members."""
     origin = jax.lax.stop_gradient(members[0])
     shifted = members - origin
-    offset = shifted.mean(0)
+    offset = total(shifted) / len(members)
     return origin + offset, shifted - offset
 
 

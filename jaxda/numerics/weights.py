@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.numerics.arrays import center, safe_sqrt
+from jaxda.numerics.arrays import center, safe_sqrt, total
 
 
 def uniform(members: Array) -> Array:
@@ -23,8 +23,9 @@ def reweigh(log_weights: Array, log_prob: Array) -> tuple[Array, Array]:
     possible = top > -jnp.inf
     # The largest term goes first: next to log_prob = -1e8, float32 would lose the old weights.
     joint = log_weights + jnp.where(possible, log_prob - jnp.where(possible, top, 0), 0)
-    total = jax.nn.logsumexp(joint, axis=0)
-    return joint - total, top + total
+    peak = jax.lax.stop_gradient(joint.max(0))
+    log_sum = peak + jnp.log(total(jnp.exp(joint - peak)))
+    return joint - log_sum, top + log_sum
 
 
 def effective_size(log_weights: Array) -> Array:
@@ -45,7 +46,7 @@ def weighted_center(members: Array, log_weights: Array | None) -> tuple[Array, A
     if log_weights is None:
         return mean, anomalies
     root = jnp.exp(log_weights / 2).reshape(-1, *[1] * (members.ndim - 1))
-    shift = (root**2 * anomalies).sum(0)
+    shift = total(root**2 * anomalies)
     return mean + shift, math.sqrt(len(members)) * root * (anomalies - shift)
 
 
@@ -66,7 +67,7 @@ def with_weighted_moments(anomalies: Array, log_weights: Array) -> Array:
 def mean_and_variance(members: Array, log_weights: Array | None) -> tuple[Array, Array]:
     """The weighted mean and variance; with equal weights the divisor is N - 1."""
     mean, anomalies = weighted_center(members, log_weights)
-    return mean, (anomalies**2).sum(0) / (len(members) - 1)
+    return mean, total(anomalies**2) / (len(members) - 1)
 
 
 def mean_and_spread(members: Array, log_weights: Array | None) -> tuple[Array, Array]:

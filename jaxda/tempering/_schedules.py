@@ -17,7 +17,7 @@ from jaxda.pytree import static
 from jaxda.state import Info, State
 from jaxda.status import Status, flag_if, merge_flags
 from jaxda.tempering._rules import exponent_for
-from jaxda.tempering._stages import Tempering, combine, flag_impossible, power
+from jaxda.tempering._stages import Tempering, combine, flag_impossible, frozen_unless, power
 
 
 class Schedule(Tempering):
@@ -60,6 +60,7 @@ class Schedule(Tempering):
 
     def update(self, key: Array, state: State, likelihood: Likelihood) -> tuple[State, Info]:
         given = jnp.asarray(self.exponents, state.ensemble.dtype)
+        given = frozen_unless(given > 0, given)
         exponents, infos = given / given.sum(), {}
         for name, exponent in zip(self._parts, exponents, strict=True):
             state, infos[name] = self._stage(name, key, state, likelihood, exponent)

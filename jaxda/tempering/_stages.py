@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -60,6 +61,15 @@ def power(likelihood: Likelihood, exponent: Array, strength: Any = 1.0) -> Likel
     return evolve(
         likelihood, share=exponent * (1 if likelihood.share is None else likelihood.share)
     )
+
+
+def frozen_unless(runs: Array, exponent: Array) -> Array:
+    """`exponent`, with no derivative where it switches a stage off.
+
+    The run jumps there, by that stage's inflation and draws, and the other stages' part of the
+    slope would mislead.
+    """
+    return jnp.where(runs, exponent, jax.lax.stop_gradient(exponent))
 
 
 def combine(infos: dict[str, Info], **fields: Any) -> Info:

@@ -13,7 +13,7 @@ from jaxda.pytree import static
 from jaxda.state import Info, State
 from jaxda.tempering._criteria import ESS, IQR, Criterion
 from jaxda.tempering._rules import Rule, alpha_of
-from jaxda.tempering._stages import Tempering, combine, flag_impossible
+from jaxda.tempering._stages import Tempering, combine, flag_impossible, frozen_unless
 
 
 class Tempered(Tempering):
@@ -68,6 +68,7 @@ class Tempered(Tempering):
         local = by_rule and self._can_be_local if self.local is None else self.local
         evidence = self._evidence(state, likelihood, local)
         fires, alpha = self.when._fires(evidence), alpha_of(self.alpha, evidence)
+        alpha = frozen_unless((alpha > 0) & (alpha < 1), alpha)
         first = 1 - fires + fires * alpha
         # A smooth criterion fades a stage's inflation in and out with its exponent.
         stages = [

@@ -202,3 +202,15 @@ def test_a_result_says_in_words_what_went_wrong():
         lambda key: jd.assimilate(key, WALK, jd.ESRF(), members, y), jax.random.split(KEY, 3)
     )
     assert "3 runs of 32 cycles, N = 30, d = 1" in repr(batch)
+
+
+def test_a_subclass_of_a_model_is_called_as_it_is_written():
+    class Shifted(jd.models.Lorenz63):
+        def __call__(self, x, key=None, u=None):
+            return super().__call__(x, key, u) + 1
+
+    plain, shifted = (
+        jd.forecast(KEY, WALK.replace(step=kind(dt=0.01, steps=2)), np.eye(3)).ensemble
+        for kind in (jd.models.Lorenz63, Shifted)
+    )
+    np.testing.assert_allclose(shifted, plain + 1)

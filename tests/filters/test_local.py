@@ -177,3 +177,15 @@ def test_a_traced_radius_beyond_its_bound_is_flagged():
         return jd.analysis(KEY, SYSTEM, jd.LESRF(grid), MEMBERS, Y)[1].status
 
     assert jax.vmap(status)(jnp.array([1.0, 2.0, 2.1])).tolist() == [0, 0, jd.Status.INVALID_VALUE]
+
+
+def test_a_radius_that_float32_rounds_up_is_within_its_own_bound():
+    filter = jd.LESRF(RING.replace(radius=2.2))
+    assert analyze(filter, SYSTEM, MEMBERS.astype(np.float32), Y)[1].status == 0
+
+
+@pytest.mark.parametrize("name", ["LETPF", "LETPF-second-order"])
+def test_places_with_unequal_numbers_of_components(name):
+    grid = jd.Localization([0] * 4 + [1, 2] + list(range(3, 10)) * 2, SITES, np.inf)
+    found, _ = analyze(LOCAL[name](grid), SYSTEM, MEMBERS, Y)
+    np.testing.assert_allclose(found, analyze(GLOBAL[name], SYSTEM, MEMBERS, Y)[0], atol=1e-9)

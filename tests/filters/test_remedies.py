@@ -60,3 +60,11 @@ def test_memory_of_another_filter_is_refused():
     state, _ = jd.analysis(KEY, SYSTEM, learning, MEMBERS, Y)
     with pytest.raises(ValueError, match="memory=None"):
         jd.analysis(KEY, SYSTEM, jd.Relaxed(learning), state, Y)
+
+
+def test_a_traced_negative_additive_variance_is_flagged():
+    def status(variance):
+        filter = jd.AdditiveInflation(NOTHING, variance)
+        return jd.analysis(KEY, SYSTEM, filter, MEMBERS, Y)[1].status
+
+    assert jax.vmap(status)(np.array([0.1, -0.1])).tolist() == [0, jd.Status.INVALID_VALUE]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxda.numerics.control import bounded_while, run_if
-from jaxda.numerics.weights import quartiles, with_weighted_moments
+from jaxda.numerics.weights import mean_and_variance, quartiles, with_weighted_moments
 
 
 @pytest.mark.parametrize("size", [2, 3, 10, 25, 70])
@@ -50,3 +50,9 @@ def test_a_bounded_loop_stops_at_its_condition_or_its_limit(limit, steps):
 
     found = jax.jit(jax.value_and_grad(grow))(1.1)
     np.testing.assert_allclose(found, [1.1**steps, steps * 1.1 ** (steps - 1)])
+
+
+def test_the_moments_of_a_few_long_members():
+    members = np.random.default_rng(0).normal(size=(5, 40_000))
+    found = jax.jit(mean_and_variance)(members, None)
+    np.testing.assert_allclose(found, [members.mean(0), members.var(0, ddof=1)], atol=1e-14)

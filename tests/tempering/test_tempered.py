@@ -108,3 +108,12 @@ def test_the_constraint_follows_every_stage():
         members = np.maximum(analyze(jd.ESRF(), still(variance=0.6 / exponent), members, Y)[0], 0)
     found, _ = analyze(jd.Tempered(jd.ESRF(), jd.ESRF(), when=jd.Always()), system, MEMBERS, Y)
     np.testing.assert_allclose(found, members, atol=1e-12)
+
+
+def test_splitting_between_equal_filters_has_no_slope_even_at_the_ends():
+    def log_likelihood(alpha):
+        hybrid = jd.Tempered(jd.ESRF(), jd.ESRF(), alpha=alpha, when=jd.Always())
+        return jd.analysis(KEY, SYSTEM, hybrid, MEMBERS, Y)[1].log_likelihood
+
+    slopes = jax.jit(jax.vmap(jax.grad(log_likelihood)))(jnp.array([0, 0.4, 1]))
+    np.testing.assert_allclose(slopes, 0, atol=1e-12)
