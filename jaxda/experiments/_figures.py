@@ -75,7 +75,8 @@ def _run(job: Job, filter: str, cycles: int) -> _Run:
     twin = experiment.twin(job.seeds[0], cycles=cycles, members=job.members)
     problem = experiment.system, experiment.rows[filter].filter, twin.ensemble, twin.observations
     result = assimilate(twin.key, *problem, record=_members)
-    return _Run(twin, *jax.device_get(result.records), np.asarray(result.tempered))
+    prior, posterior, predicted = jax.device_get(result.records)
+    return _Run(twin, prior, posterior, predicted, np.asarray(result.tempered))
 
 
 def _boxes(ax: Any, run: _Run, title: str, label: str, start: int, component: int) -> None:

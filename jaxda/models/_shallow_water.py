@@ -20,7 +20,7 @@ from jaxda.status import Status, flag_if
 Water = dict[str, Array]
 
 _REFLECTION = {"open": 1, "wall": -1}
-_DAM = ([10.0, 20.0, 24.0], [0.0, 2.2, 0.5])
+_DAM_AT, _DAM_HEIGHT = np.array([10.0, 20.0, 24.0]), np.array([0.0, 2.2, 0.5])
 _LAKE_LEVEL, _WAVE_LEVEL, _WAVE_END = 1.5, 1.8, 10.0
 
 
@@ -82,7 +82,7 @@ class ShallowWater(Module):
             raise ValueError(f"edges must be strictly increasing, got {self.edges}")
 
         if self.bottom is None:
-            self.bottom = (jnp if traced else np).interp(self.centers, *map(np.array, _DAM))
+            self.bottom = (jnp if traced else np).interp(self.centers, _DAM_AT, _DAM_HEIGHT)
         self.bottom = checks.real("bottom", self.bottom)
         if np.shape(self.bottom) != self.centers.shape:
             raise ValueError(
