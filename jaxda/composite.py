@@ -41,6 +41,10 @@ class Composite(Filter):
     def _grids(self) -> tuple[Any, ...]:
         return sum((part._grids for part in self._parts.values()), ())
 
+    @property
+    def _reach(self) -> Any:
+        return next(iter(self._parts.values()))._reach
+
     def initial_memory(self, ensemble: Array) -> dict[str, Any] | None:
         memories = {name: part.initial_memory(ensemble) for name, part in self._parts.items()}
         return {name: memory for name, memory in memories.items() if memory is not None} or None
@@ -58,7 +62,7 @@ class Composite(Filter):
         # would give alone. Counting the filters before a part keeps nested parts' keys apart.
         before = _size(list(parts.values())[: list(parts).index(name)])
         key = jax.random.fold_in(key, _STAGE_KEYS + before) if before else key
-        memory = state.memory or {}
+        memory = state.memory if isinstance(state.memory, dict) else {}
         given = state.replace(memory=memory.get(name))
         new, info = run_stage(parts[name], key, given, likelihood, wanted)
         kept = memory | {name: new.memory} if name in memory else state.memory

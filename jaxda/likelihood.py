@@ -147,24 +147,31 @@ class Likelihood(Module):
     def log_terms(self, members: Array) -> Array:
         """`(N, p)` terms whose row sums are `log_prob`. A term that is not finite is -inf."""
         predicted = self.predict(members)
-        density = self.system.observation.log_density
-        if density is None:
+        if self.system.observation.log_density is None:
             terms = -(self.errors.whiten(self.y - predicted) ** 2) / 2
             terms += evolve(self, exponent=1.0).log_constants
         else:
-            # Gaps get values that common densities accept, lest NaN reach the gradient.
-            y = jnp.where(self.observed, self.y, 1)
-            predicted = jnp.where(self.observed, predicted, 0.5)
-            terms = jax.vmap(lambda h: jnp.asarray(density(y, h, self.u), y.dtype))(predicted)
-            if terms.shape != predicted.shape:
-                raise ValueError(
-                    f"log_density must return one term an observation, shape {y.shape}, "
-                    f"got {terms.shape[1:]}"
-                )
-            terms = jnp.where(self.observed, terms, 0)
+            # A first pass finds what is impossible, such as a count at a rate of 0.
+            possible = jnp.isfinite(self._density(jax.lax.stop_gradient(predicted), self.observed))
+            terms = jnp.where(
+                possible, self._density(predicted, self.observed & possible), -jnp.inf
+            )
         finite = jnp.isfinite(terms)
         impossible = ~finite & (self.exponent > 0)
         return jnp.where(impossible, -jnp.inf, self.exponent * jnp.where(finite, terms, 0))
+
+    def _density(self, predicted: Array, counted: Array) -> Array:
+        """The user's density where `counted`, and 0 elsewhere."""
+        density: Any = self.system.observation.log_density
+        # The rest get values that common densities accept, lest NaN reach the gradient.
+        y, predicted = jnp.where(self.observed, self.y, 1), jnp.where(counted, predicted, 0.5)
+        terms = jax.vmap(lambda h: jnp.asarray(density(y, h, self.u), y.dtype))(predicted)
+        if terms.shape != predicted.shape:
+            raise ValueError(
+                f"log_density must return one term an observation, shape {y.shape}, "
+                f"got {terms.shape[1:]}"
+            )
+        return jnp.where(counted, terms, 0)
 
     def log_prob(self, members: Array) -> Array:
         """a log p(y | member), `(N,)`, constants included."""

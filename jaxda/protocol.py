@@ -47,6 +47,11 @@ class Filter(Module):
         """For each stage, the `Localization` over whose places it works, or None."""
         return (None,)
 
+    @property
+    def _reach(self) -> Any:
+        """The `Localization` beyond whose reach the filter changes nothing, or None."""
+        return self._grids[0]
+
     def initial_memory(self, ensemble: Array) -> dict[str, Any] | None:
         """The first `state.memory` of a filter that remembers something between cycles."""
         return None

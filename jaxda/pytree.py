@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import re
 from abc import ABCMeta
 from collections.abc import Callable, Iterator
 from typing import Any, Self, dataclass_transform
@@ -10,16 +11,23 @@ import jax
 import jax.core
 import numpy as np
 
-_STATIC_ANNOTATIONS = (int, bool, str, "int", "bool", "str")
+_STATIC_TYPE = r"(Optional\[)?(int|bool|str|None|Literal\[.*\])\]?"
 _under_construction: set[int] = set()
 
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
     """Declare a field that is part of the compiled program, not an argument of it.
 
-    Fields annotated `int`, `bool` or `str` are static without this.
+    Fields annotated `int`, `bool`, `str` or `Literal`, or as optional ones, need no declaring.
     """
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+def _is_static(annotation: Any) -> bool:
+    """Whether a field holds a count, a flag or a name. The annotation may be a string."""
+    text = annotation.__name__ if isinstance(annotation, type) else str(annotation)
+    pattern = rf"{_STATIC_TYPE}( \| {_STATIC_TYPE})*"
+    return re.fullmatch(pattern, text.replace("typing.", "")) is not None
 
 
 class _Frozen(ABCMeta):
@@ -47,7 +55,7 @@ class Module(metaclass=_Frozen):
         fixed = {
             field.name
             for field in dataclasses.fields(cls)  # pyright: ignore[reportArgumentType]
-            if field.metadata.get("static") or field.type in _STATIC_ANNOTATIONS
+            if field.metadata.get("static") or _is_static(field.type)
         }
 
         def flatten(self: Module) -> tuple[list[tuple[Any, Any]], Any]:

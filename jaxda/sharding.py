@@ -21,8 +21,15 @@ class Shards:
     @classmethod
     def of(cls, devices: Any, ensemble: Any) -> Self:
         """The `devices` if given, or else those that the ensemble is already spread over."""
+        leaf = jax.tree.leaves(ensemble)[0]
+        if jax.sharding.get_abstract_mesh().explicit_axes or (
+            is_traced(leaf) and jax.typeof(leaf).sharding.mesh.explicit_axes
+        ):
+            raise ValueError(
+                "inside jit or jax.set_mesh, the ensemble's mesh must have automatic axes, got "
+                "explicit ones. Make it by jax.sharding.Mesh(jax.devices(), ('members',))"
+            )
         if devices is None:
-            leaf = jax.tree.leaves(ensemble)[0]
             sharding = None if is_traced(leaf) else getattr(leaf, "sharding", None)
             if not isinstance(sharding, NamedSharding) or sharding.num_devices == 1:
                 return cls()

@@ -324,7 +324,9 @@ def test_a_run_that_failed_even_in_its_burn_in_has_no_good_loss_or_gradient(twin
     @jax.value_and_grad
     def loss(factor, flag):
         numbers = {field: getattr(result, field) for field in ("mean", "log_likelihood", "records")}
-        numbers = jax.tree.map(lambda x: x * factor if jnp.result_type(x) == float else x, numbers)
+        numbers = jax.tree.map(
+            lambda x: x * factor if jnp.result_type(x).kind == "f" else x, numbers
+        )
         run = result.replace(status=result.status.at[0].set(flag), **numbers)
         return getattr(jaxda, name)(run, *[truth][: name != "likelihood_loss"], burn_in=3)
 

@@ -188,6 +188,12 @@ def _arrays(name: str, tree: Any) -> Any:
         if array.dtype.kind not in "biufc":
             hint = "; jaxda.time_steps turns times into numbers" * (array.dtype.kind in "mMO")
             raise TypeError(f"{name} must hold numbers, got {array.dtype}{hint}")
+        narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+        if array.dtype.kind in "iu" and np.any(array.astype(narrow) != array):
+            raise ValueError(
+                f"{name} has integers up to {np.abs(array).max()}, which {narrow} cannot hold. "
+                "Subtract an origin first, as jaxda.time_steps does, or enable float64"
+            )
         return array
 
     return jax.tree.map(convert, tree, is_leaf=is_table)

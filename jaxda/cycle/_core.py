@@ -135,10 +135,11 @@ class Cycler:
         broken = ~jnp.isfinite(spread).all() | jnp.isnan(info.log_likelihood)
         # What a filter makes of a forecast that has diverged would only hide the cause.
         status |= jnp.where(dropped & Status.DIVERGED.value, 0, info.status)
+        grid = self.filter._reach if likelihood.errors.cholesky is None else None
         info = evolve(
             info,
             status=status | flag_if(broken, Status.DIVERGED),
-            ess=Evidence(prior, likelihood, self.filter._grids[0]).ess().mean(),
+            ess=Evidence(prior, likelihood, grid).ess().mean(),
             misfit=_misfit(prior, predicted, likelihood),
             rejected=rejected,
         )

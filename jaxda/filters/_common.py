@@ -10,7 +10,7 @@ from jaxda import checks
 from jaxda.composite import Composite
 from jaxda.likelihood import Likelihood
 from jaxda.localization import Localization, Neighborhoods
-from jaxda.numerics.arrays import center, matmul
+from jaxda.numerics.arrays import center
 from jaxda.numerics.control import matters, run_if
 from jaxda.numerics.noise import ensemble_noise
 from jaxda.numerics.weights import reweigh, weighted_center
@@ -57,7 +57,7 @@ class Wrapper(Composite):
 
     def _strength(self, likelihood: Likelihood) -> Any:
         """How much of the remedy applies; around a local filter, none out of reach."""
-        grid = self._grids[0]
+        grid = self._reach
         return likelihood.strength if grid is None else Neighborhoods(grid, likelihood).strength
 
 
@@ -71,24 +71,18 @@ def check_scale(name: str, value: Any, allowed: checks.Range) -> Any:
     return jax.tree.map(lambda leaf: checks.real(name, leaf, allowed), value)
 
 
-def deviations(members: Array, log_weights: Array | None) -> Array:
-    """`members` minus their weighted mean."""
-    anomalies = center(members)[1]
-    if log_weights is None:
-        return anomalies
-    return anomalies - matmul(jnp.exp(log_weights), anomalies)
-
-
 def inflate(
     members: Array, inflation: Any, strength: Any, log_weights: Array | None = None
 ) -> Array:
     """`members` with their distances from the mean multiplied by `inflation`."""
-    return members + strength * (inflation - 1) * deviations(members, log_weights)
+    return members + strength * (inflation - 1) * center(members, log_weights)[1]
 
 
-def centered_with_past(state: State, members: Array) -> tuple[Array, Array]:
+def centered_with_past(
+    state: State, members: Array, log_weights: Array | None = None
+) -> tuple[Array, Array]:
     """The mean and the anomalies, `(N, (1 + L) d)`, of all that a transform moves."""
-    return center(with_past(state, members).reshape(len(members), -1))
+    return center(with_past(state, members).reshape(len(members), -1), log_weights)
 
 
 def add_noise(key: Array, state: State, source: State, scale: Any) -> State:

@@ -46,6 +46,10 @@ class EnKF(Transform):
         if self.localization is not None:
             check_localization(self.localization)
 
+    @property
+    def _reach(self) -> Localization | None:
+        return self.localization
+
     def update(self, key: Array, state: State, likelihood: Likelihood) -> tuple[State, Info]:
         places = self.localization and Neighborhoods(self.localization, likelihood)
         members = inflate(state.ensemble, self.inflation, (places or likelihood).strength)

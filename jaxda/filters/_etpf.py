@@ -53,7 +53,7 @@ class ETPF(Transform):
     def update(self, key: Array, state: State, likelihood: Likelihood) -> tuple[State, Info]:
         members, width = state.ensemble, state.ensemble.shape[1]
         log_weights, info = weigh(state, likelihood)
-        mean, anomalies = centered_with_past(state, members)
+        mean, anomalies = centered_with_past(state, members, log_weights)
         scale = likelihood.layout.per_component("scale", self.scale, members.dtype)
         plan, status = self.transport(anomalies[:, :width] / scale, log_weights)
         moved = len(members) * matmul(plan.T, anomalies)

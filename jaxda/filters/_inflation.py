@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxda import checks
-from jaxda.filters._common import Wrapper, check_scale, deviations, inflate
+from jaxda.filters._common import Wrapper, check_scale, inflate
 from jaxda.likelihood import Likelihood
-from jaxda.numerics.arrays import safe_divide, safe_sqrt
+from jaxda.numerics.arrays import center, safe_divide, safe_sqrt
 from jaxda.numerics.normal import normal
 from jaxda.numerics.weights import mean_and_spread, mean_and_variance
 from jaxda.state import Info, State
@@ -42,7 +42,7 @@ class Relaxed(Wrapper):
     def update(self, key: Array, state: State, likelihood: Likelihood) -> tuple[State, Info]:
         new, info = self._run("filter", key, state, likelihood)
         strength, weights = self._strength(likelihood), new.log_weights
-        back = deviations(state.ensemble - new.ensemble, weights)
+        back = center(state.ensemble - new.ensemble, weights)[1]
         members = new.ensemble + strength * self.perturbations * back
 
         _, before = mean_and_spread(state.ensemble, state.log_weights)
@@ -75,7 +75,7 @@ class AdditiveInflation(Wrapper):
         variance = likelihood.layout.per_component("variance", self.variance, members.dtype)
         noise = normal(self._own_key(key), members.shape, members.dtype)
         scale = self._strength(likelihood) * safe_sqrt(variance)
-        members += scale * deviations(noise, state.log_weights)
+        members += scale * center(noise, state.log_weights)[1]
         new, info = self._run("filter", key, state.replace(ensemble=members), likelihood)
         invalid = flag_if(~checks.NONNEGATIVE.holds(variance), Status.INVALID_VALUE)
         return new, info.replace(status=info.status | invalid)

@@ -71,7 +71,7 @@ class LETPF(Local):
 
         def analyze(chunk: Chunk) -> tuple[Array, Array]:
             log_weights, total = reweigh(prior[:, None], chunk.log_prob(terms))
-            mean, anomalies = center(chunk.take(grouped))
+            mean, anomalies = center(chunk.take(grouped), log_weights)
             moved, status = self._move(chunk, log_weights, anomalies, chunk.take(own), scaled)
             return mean + moved, status | flag_if(total == -jnp.inf, Status.ZERO_LIKELIHOOD)
 

@@ -57,7 +57,7 @@ class NETF(Transform):
     def update(self, key: Array, state: State, likelihood: Likelihood) -> tuple[State, Info]:
         members = inflate(state.ensemble, self.inflation, likelihood.strength, state.log_weights)
         log_weights, info = weigh(state.replace(ensemble=members), likelihood)
-        mean, anomalies = centered_with_past(state, members)
+        mean, anomalies = centered_with_past(state, members, log_weights)
         moved = with_weighted_moments(anomalies, log_weights[:, None])
         if self.rotate:
             moved = rotate(key, moved)
@@ -101,7 +101,7 @@ class LNETF(Local):
 
         def analyze(chunk: Chunk) -> tuple[Array, Array]:
             log_weights, total = reweigh(prior[:, None], chunk.log_prob(terms))
-            mean, anomalies = center(chunk.take(grouped))
+            mean, anomalies = center(chunk.take(grouped), log_weights)
             return mean + with_weighted_moments(anomalies, log_weights[:, None]), total
 
         moved, totals = places.map(analyze, len(prior) * (places.neighbors + grouped.shape[1]))

@@ -40,12 +40,22 @@ def total(values: Array) -> Array:
     return functools.reduce(jnp.add, jnp.unstack(values))
 
 
-def center(members: Array) -> tuple[Array, Array]:
-    """The mean over the leading axis and the anomalies, which are exactly 0 for equal members."""
-    origin = jax.lax.stop_gradient(members[0])
-    shifted = members - origin
-    offset = total(shifted) / len(members)
-    return origin + offset, shifted - offset
+def center(members: Array, log_weights: Array | None = None) -> tuple[Array, Array]:
+    """The mean over the leading axis, and the members minus it: exactly 0 if they are equal.
+
+    `log_weights` has the members on its first axis and any places on its last.
+    """
+    if log_weights is None:
+        origin = jax.lax.stop_gradient(members[0])
+        offset = total(members - origin) / len(members)
+    else:
+        axes = range(1, 1 + members.ndim - log_weights.ndim)
+        log_weights = jnp.expand_dims(log_weights, tuple(axes))
+        # Measured from the heaviest member, so that a runaway of weight 0 costs no digits.
+        heaviest = jnp.where(log_weights < log_weights.max(0), -jnp.inf, members)
+        origin = jax.lax.stop_gradient(heaviest).max(0)
+        offset = total(jnp.exp(log_weights) * (members - origin))
+    return origin + offset, members - origin - offset
 
 
 def squared_distances(points: Array) -> Array:

@@ -43,7 +43,11 @@ def _switch(scale: Array) -> Array:
     return jnp.any(scale != 0).astype(scale.dtype)
 
 
-_switch.defjvp(lambda scale, _: (jnp.ones((), scale[0].dtype), jnp.zeros((), scale[0].dtype)))
+@_switch.defjvp
+def _switch_jvp(primals: tuple[Array], _: Any) -> tuple[Array, Array]:
+    # Made from the value, not from constants: under `vmap` both must be batched as it is.
+    zero = 0 * jnp.any(primals[0] != 0).astype(primals[0].dtype)
+    return zero + 1, zero
 
 
 def matters(scale: Array) -> Array:

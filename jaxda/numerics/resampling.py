@@ -3,6 +3,7 @@
 No scheme returns an index outside the ensemble or a member of weight 0, whatever the round-off.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -71,32 +72,21 @@ def resample(key: Array, log_weights: Array, scheme: str = "systematic") -> tupl
     """
     fixed = jax.lax.stop_gradient(log_weights)
     ancestors = RESAMPLERS[scheme](key, jnp.exp(fixed - fixed.max()))
-    return ancestors, _equal_with_derivative(log_weights[ancestors])
+    return ancestors, _only_derivative(log_weights[ancestors]) - math.log(len(ancestors))
 
 
-@jax.custom_jvp
-def _equal_with_derivative(log_weights: Array) -> Array:
-    return jnp.full_like(log_weights, -jnp.log(len(log_weights)))
-
-
-@_equal_with_derivative.defjvp
-def _equal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _equal_with_derivative(*primals), tangents[0] - tangents[0].mean()
-
-
-@jax.custom_jvp
 def absorb_weights(members: Array, log_weights: Array) -> Array:
     """`members`, whose weights are equal in value, with the weights' derivative moved into them.
 
     The members' plain mean and covariance then have the derivatives of the weighted ones, so a
     filter that ignores weights does not lose the score that resampling left in them.
     """
-    return members
+    change = _only_derivative(log_weights).reshape(-1, *[1] * (members.ndim - 1))
+    moved = change * jax.lax.stop_gradient(members - members.mean(0))
+    return members + (moved + moved.mean(0)) / 2
 
 
-@absorb_weights.defjvp
-def _absorb_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    members = primals[0]
-    change = (tangents[1] - tangents[1].mean()).reshape(-1, *[1] * (members.ndim - 1))
-    moved = change * (members - members.mean(0))
-    return members, tangents[0] + (moved + moved.mean(0)) / 2
+def _only_derivative(log_weights: Array) -> Array:
+    """Zeros, with the derivative that these log-weights have once normalized as equal ones."""
+    zeros = log_weights - jax.lax.stop_gradient(log_weights)
+    return zeros - zeros.mean()

@@ -42,12 +42,11 @@ def is_uneven(log_weights: Array) -> Array:
 
 def weighted_center(members: Array, log_weights: Array | None) -> tuple[Array, Array]:
     """The weighted mean, and anomalies A whose A'A / N is the weighted covariance."""
-    mean, anomalies = center(members)
+    mean, anomalies = center(members, log_weights)
     if log_weights is None:
         return mean, anomalies
     root = jnp.exp(log_weights / 2).reshape(-1, *[1] * (members.ndim - 1))
-    shift = total(root**2 * anomalies)
-    return mean + shift, math.sqrt(len(members)) * root * (anomalies - shift)
+    return mean, math.sqrt(len(members)) * root * anomalies
 
 
 def with_weighted_moments(anomalies: Array, log_weights: Array) -> Array:
@@ -85,7 +84,7 @@ def quartiles(values: Array, log_weights: Array) -> tuple[Array, Array]:
     """
     size = len(values)
     mass = size * jnp.exp(log_weights)
-    mean, values = center(values)
+    mean, values = center(values, log_weights)
     if size <= 64:
         # Comparing all pairs is faster than XLA's sort at this size.
         earlier = jnp.tri(size, dtype=bool).T[:, :, None]

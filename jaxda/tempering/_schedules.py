@@ -13,7 +13,6 @@ from jaxda import checks
 from jaxda.likelihood import Likelihood
 from jaxda.numerics.control import run_if
 from jaxda.protocol import Filter
-from jaxda.pytree import static
 from jaxda.state import Info, State
 from jaxda.status import Status, flag_if, merge_flags
 from jaxda.tempering._rules import exponent_for
@@ -91,7 +90,7 @@ class AdaptiveSchedule(Tempering):
     target: checks.Scalar = 0.5
     max_stages: int = 8
     last: Filter | None = None
-    local: bool | None = static(default=None)
+    local: bool | None = None
 
     ranges: ClassVar = {"target": checks.UNIT}
 

@@ -9,7 +9,6 @@ from jax import Array
 from jaxda import checks
 from jaxda.likelihood import Likelihood
 from jaxda.protocol import Filter
-from jaxda.pytree import static
 from jaxda.state import Info, State
 from jaxda.tempering._criteria import ESS, IQR, Criterion
 from jaxda.tempering._rules import Rule, alpha_of
@@ -50,7 +49,7 @@ class Tempered(Tempering):
     alpha: Any = 0.2
     when: Criterion = IQR(1.5) | ESS(0.5)
     secondary_first: bool = False
-    local: bool | None = static(default=None)
+    local: bool | None = None
 
     ranges: ClassVar = {"alpha": checks.Range(0, 1, unless=Rule)}
 

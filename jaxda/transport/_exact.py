@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxda import checks
 from jaxda.numerics.arrays import matmul, squared_distances
-from jaxda.pytree import static
 from jaxda.status import Status, flag_if
 from jaxda.transport._base import Transport, as_problem, rescale, scaled_weights
 from jaxda.transport._simplex import optimize
@@ -40,7 +39,7 @@ class Exact(Transport):
     """
 
     _: dataclasses.KW_ONLY
-    max_iterations: int | None = static(default=None)
+    max_iterations: int | None = None
 
     def __post_init__(self) -> None:
         if self.max_iterations is not None:

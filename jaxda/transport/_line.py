@@ -63,15 +63,17 @@ def _by_comparing(values: Array, mass: Array, cargo: Array) -> Array:
     zeros = jnp.zeros_like(mass)
     rank, lower = jax.lax.scan(stack, (zeros, zeros), index, unroll=_UNROLL)[0]
     upper = lower + mass
+    # Moving differences keeps a large common offset out of the shares' round-off. A light member
+    # may be far away, so its differences are from the mean.
+    origin = jnp.where(mass > 0.5, cargo, (mass * cargo).mean(1, keepdims=True))
 
     @jax.checkpoint
     def deliver(change: Array, i: Array) -> tuple[Array, None]:
         share = _overlap(lower[i], upper[i], rank)
-        # Moving differences keeps a large common offset out of the shares' round-off.
-        return change + share * (cargo[:, i, None] - cargo), None
+        return change + share * (cargo[:, i, None] - origin), None
 
     change = jax.lax.scan(deliver, jnp.zeros_like(cargo), index, unroll=_UNROLL)[0]
-    return jnp.moveaxis(cargo + change, 0, 2)
+    return jnp.moveaxis(origin + change, 0, 2)
 
 
 @jax.custom_jvp

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.numerics.arrays import matmul
+from jaxda.numerics.arrays import center, matmul
 from jaxda.numerics.weights import with_weighted_moments
 from jaxda.transport._base import floating
 
@@ -24,12 +24,12 @@ def second_order(anomalies: Array, log_weights: Array, moved: Array) -> Array:
     The two moments are those that Acevedo, de Wiljes and Reich (2017) ask for.
 
     Args:
-        anomalies: The prior members minus their plain mean, `(N, d)`.
+        anomalies: The prior members minus an origin among them, `(N, d)`.
         log_weights: Normalized log-weights, `(N,)`.
         moved: `N * plan.T @ anomalies`, `(N, d)`.
 
     Returns:
-        The corrected members, `(N, d)`, relative to the prior's plain mean like `moved`.
+        The corrected members, `(N, d)`, from the same origin.
     """
     anomalies, log_weights, moved = map(jnp.asarray, (anomalies, log_weights, moved))
     shape = anomalies.shape
@@ -44,7 +44,7 @@ def second_order(anomalies: Array, log_weights: Array, moved: Array) -> Array:
 
 @jax.jit
 def _correct(anomalies: Array, log_weights: Array, moved: Array) -> Array:
-    spread, varies = _spread(anomalies)
+    spread, varies = _spread(center(anomalies)[1])
     members = with_weighted_moments(anomalies / spread, jax.nn.log_softmax(log_weights)[:, None])
     mean = members.mean(0)
     moved = moved / spread

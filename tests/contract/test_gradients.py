@@ -67,15 +67,15 @@ def test_vmapped_forward_mode_equals_reverse_mode(name):
 
 
 @each(lambda filter: filter is not FILTERS["Bootstrap-carry"])
-def test_vmapped_float32_gradient_is_within_one_percent_and_finite_on_hard_inputs(name):
+def test_float32_gradient_of_a_batch_is_within_one_percent_and_finite_on_hard_inputs(name):
     plain = problem_of(name)
     underflow = plain | {"y": OBSERVATIONS + 60}
     still = jax.tree.map(np.asarray, system(rate=0.0))
     duplicates = plain | {"ensemble": ENSEMBLE[np.arange(12) % 3], "system": still}
     problems = jax.tree.map(lambda *x: np.stack(x).astype(np.float32), plain, underflow, duplicates)
     noises = np.outer([0.3, 0.3, 0], np.ones(4)).astype(np.float32)
-    gradient = jax.grad(lambda problem, noise: loss(problem | {"noise": noise}))
-    found = jax.jit(jax.vmap(gradient))(problems, noises)
+    losses = jax.vmap(lambda problem, noise: loss(problem | {"noise": noise}))
+    found = jax.jit(jax.grad(lambda problems: losses(problems, noises).sum()))(problems)
     for (path, got), exact in zip(
         jax.tree.leaves_with_path(found), jax.tree.leaves(gradient_of(name)), strict=True
     ):

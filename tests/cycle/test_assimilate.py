@@ -1,6 +1,7 @@
 """The conventions of a run: time, inputs, states of any structure, records and long runs."""
 
 import functools
+from typing import Literal
 
 import chex
 import jax
@@ -214,3 +215,16 @@ def test_a_subclass_of_a_model_is_called_as_it_is_written():
         for kind in (jd.models.Lorenz63, Shifted)
     )
     np.testing.assert_allclose(shifted, plain + 1)
+
+
+def test_counts_flags_and_names_of_a_users_filter_are_static():
+    class Mine(jd.Filter):
+        rate: float | None = 0.5
+        count: int | None = 3
+        mode: Literal["a", "b"] = "a"
+        later: "bool | None" = True
+
+        def update(self, key, state, likelihood):
+            return state, jd.Info()
+
+    assert jax.tree.leaves(Mine()) == [0.5]

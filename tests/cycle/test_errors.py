@@ -64,6 +64,7 @@ REFUSED = {
     "inputs must have a leading axis of 3": lambda: run(inputs={"dt": np.ones(4)}),
     "time_steps turns": lambda: run(inputs=np.arange(3).astype("datetime64[D]")),
     "differences float32": lambda: in_float32(lambda: run(inputs=1.7e9 + 60 * np.arange(3.0))),
+    "int32 cannot hold": lambda: in_float32(lambda: run(inputs=17 * 10**11 + np.arange(3))),
     "step must return": lambda: run(system=still(variance=1).replace(step=lambda x, k, u: x[0])),
     "operator must return": lambda: run(system=still(lambda x, u: jnp.outer(x, x), variance=1)),
     "log_density must return": lambda: run(system=still(variance=1, log_density=lambda *_: 0.0)),

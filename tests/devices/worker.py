@@ -59,6 +59,9 @@ def a_sharded_ensemble_gives_a_sharded_run():
     assert {shard.data.shape for shard in found.state.ensemble.addressable_shards} == {(8, 20)}
     same_where_held(found.state.ensemble, whole.state.ensemble)
     same_where_held(found.log_likelihood, whole.log_likelihood)
+    with np.testing.assert_raises_regex(ValueError, "automatic axes"):
+        run = jax.jit(lambda members: jd.assimilate(KEY, SYSTEM, jd.ESRF(), members, y))
+        run(jax.device_put(members, sharding))
 
 
 def sizes_that_do_not_divide():

@@ -189,3 +189,9 @@ def test_places_with_unequal_numbers_of_components(name):
     grid = jd.Localization([0] * 4 + [1, 2] + list(range(3, 10)) * 2, SITES, np.inf)
     found, _ = analyze(LOCAL[name](grid), SYSTEM, MEMBERS, Y)
     np.testing.assert_allclose(found, analyze(GLOBAL[name], SYSTEM, MEMBERS, Y)[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["LESRF", "EnKF"])
+def test_wrappers_keep_within_the_reach_of_their_filter(name):
+    found, _ = analyze(jd.AdditiveInflation(LOCAL[name](RING), 1.0), SYSTEM, MEMBERS, Y)
+    np.testing.assert_array_equal((found == MEMBERS).all(0), TAPER[:, SITES[SEEN]].sum(1) == 0)

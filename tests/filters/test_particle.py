@@ -172,3 +172,32 @@ def test_the_mean_gradient_through_resampling_is_the_kalman_score(filter):
     error = scores.std(0) / np.sqrt(200)
     assert np.all(error < 0.08)
     assert np.all(np.abs(scores.mean(0) - np.array(score)) < 3 * error + 15 / size)
+
+
+@pytest.mark.parametrize(
+    "filter",
+    [jd.Bootstrap(threshold=0), jd.ETPF(), jd.NETF(), jd.LETPF(EVERYWHERE), jd.LNETF(EVERYWHERE)],
+)
+def test_a_finite_runaway_of_weight_zero_costs_no_digits(filter):
+    members = np.concatenate([[[1e9, -1e9]], MEMBERS]).astype(np.float32)
+    result = jd.assimilate(KEY, SYSTEM, filter, members, [Y])
+    np.testing.assert_allclose(result.mean[0], WEIGHTS @ MEMBERS, atol=1e-4)
+
+
+def test_a_member_that_the_density_rules_out_leaves_the_gradient_right():
+    def log_likelihood(scale):
+        counts = still(variance=1.0, log_density=lambda y, rate, u: y * jnp.log(rate) - rate)
+        members = scale * jnp.array([0.0, 1.0, 4.0])
+        return jd.analysis(KEY, counts, jd.NETF(), members, 3.0)[1].log_likelihood
+
+    assert jax.grad(log_likelihood)(1.0) == pytest.approx(slope(log_likelihood, 1.0))
+
+
+def test_the_gradient_of_a_batch_is_the_batch_of_gradients():
+    def loss(tau, key):
+        hybrid = jd.Tempered(jd.Bootstrap(rejuvenation=tau), jd.ESRF(), when=jd.ESS(0.6))
+        return jd.assimilate(key, SYSTEM, hybrid, MEMBERS, [Y, Y]).log_likelihood.sum()
+
+    keys = jax.random.split(KEY, 3)
+    inside = jax.grad(lambda tau: jax.vmap(loss, (None, 0))(tau, keys).sum())(0.2)
+    np.testing.assert_allclose(inside, jax.vmap(jax.grad(loss), (None, 0))(0.2, keys).sum())
