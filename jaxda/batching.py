@@ -30,8 +30,8 @@ def batch(fn: Callable[[Any], Any], args: Any, *, chunk: int | None = None) -> A
 
     Args:
         fn: A function of one argument. It is traced at every call, and compiled again only if it
-            does something else. Numbers that change between calls belong in `args`, or, if they are not Python
-            integers, in a `jax.tree_util.Partial`.
+            does something else. Numbers that change between calls belong in `args`, or, unless
+            they are Python integers, in a `jax.tree_util.Partial`.
         args: A pytree whose leaves share a leading axis, of any length.
         chunk: How many items a device takes at once, in place of the automatic choice.
 

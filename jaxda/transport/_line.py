@@ -43,9 +43,10 @@ def transport_1d(values: Array, log_weights: Array, cargo: Array) -> Array:
     dtype = floating(cargo)
     values = jax.lax.stop_gradient(values)
     mass = scaled_weights(jnp.where(jnp.isfinite(values), log_weights.astype(dtype), jnp.nan))
-    if len(values) <= _SORT_ABOVE:
-        return _by_comparing(values, mass, cargo.astype(dtype))
-    return _by_sorting(values, mass, cargo.astype(dtype))
+    # Both ways work with differences of cargo, in which a runaway of mass 0 would cost digits.
+    cargo, load = cargo.astype(dtype), mass[..., None]
+    cargo = jnp.where(load == 0, jax.lax.stop_gradient(load * cargo).mean(0), cargo)
+    return (_by_comparing if len(values) <= _SORT_ABOVE else _by_sorting)(values, mass, cargo)
 
 
 @jax.jit
@@ -63,17 +64,15 @@ def _by_comparing(values: Array, mass: Array, cargo: Array) -> Array:
     zeros = jnp.zeros_like(mass)
     rank, lower = jax.lax.scan(stack, (zeros, zeros), index, unroll=_UNROLL)[0]
     upper = lower + mass
-    # Moving differences keeps a large common offset out of the shares' round-off. A light member
-    # may be far away, so its differences are from the mean.
-    origin = jnp.where(mass > 0.5, cargo, (mass * cargo).mean(1, keepdims=True))
 
     @jax.checkpoint
     def deliver(change: Array, i: Array) -> tuple[Array, None]:
         share = _overlap(lower[i], upper[i], rank)
-        return change + share * (cargo[:, i, None] - origin), None
+        # Moving differences keeps a large common offset out of the shares' round-off.
+        return change + share * (cargo[:, i, None] - cargo), None
 
     change = jax.lax.scan(deliver, jnp.zeros_like(cargo), index, unroll=_UNROLL)[0]
-    return jnp.moveaxis(origin + change, 0, 2)
+    return jnp.moveaxis(cargo + change, 0, 2)
 
 
 @jax.custom_jvp

@@ -44,8 +44,7 @@ def filters(grid, inflation=1.0, rejuvenation=0.0):
     exact, netf = jd.ETPF(transport=jd.Exact(), **particle), jd.NETF(**kalman)
     smooth = jd.ESS(0.6, softness=0.1) | jd.IQR(0.5, softness=0.3)
     return {
-        "ESRF": esrf,
-        "ESRF-rotate": esrf.replace(rotate=True),
+        "ESRF": esrf.replace(rotate=True),
         "EnKF": jd.EnKF(**kalman),
         "EnKF-local": jd.EnKF(localization=grid, **kalman),
         "Bootstrap": jd.Bootstrap(**particle),
@@ -111,11 +110,19 @@ def has(filter, *kinds):
     return any(isinstance(module, kinds) for module in modules_in(filter))
 
 
-def each(condition=lambda filter: True):
-    """Run a test over the filters. Those of one filter share a worker, and so its compilations."""
-    cases = [
-        pytest.param(name, marks=pytest.mark.xdist_group(name))
-        for name, filter in FILTERS.items()
-        if condition(filter)
-    ]
+PAPERS = ("ESRF", "EnKF", "Bootstrap", "ETPF", "FPF", "LESRF", "LETPF", "ETPF-ESRF")
+
+
+def each(condition=lambda filter: True, *, costly=False):
+    """Run a test over the filters. Those of one filter share a worker, and so its compilations.
+
+    Without `--exhaustive`, a costly test runs for the paper's filters only.
+    """
+    cases = []
+    for name, filter in FILTERS.items():
+        marks = [pytest.mark.xdist_group(name)]
+        if costly and name not in PAPERS:
+            marks.append(pytest.mark.exhaustive)
+        if condition(filter):
+            cases.append(pytest.param(name, marks=marks))
     return pytest.mark.parametrize("name", cases)
