@@ -7,11 +7,15 @@ it several times quicker. Set XLA_FLAGS, even to nothing, to test the optimized 
 import importlib.metadata
 import os
 
-QUICK_COMPILE = "--xla_backend_optimization_level=0"
+QUICK_COMPILE = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # later versions refuse this flag
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 

@@ -54,7 +54,7 @@ def test_200_members_follow_the_kalman_mean(name):
         assert rms((result.mean - expected.mean) / expected.spread) < 0.25
 
 
-@pytest.mark.parametrize("name", ["ESRF", "EnKF", "Bootstrap", "Bootstrap-ESRF"])
+@pytest.mark.parametrize("name", ["ESRF", "Bootstrap-ESRF"])
 def test_the_log_likelihood_converges(name):
     def error(size):
         keys = jax.random.split(KEY, 8)

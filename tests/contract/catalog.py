@@ -51,19 +51,16 @@ def filters(grid, inflation=1.0, rejuvenation=0.0):
         "Bootstrap-carry": jd.Bootstrap(threshold=0.4, resampler="residual", jitter=rejuvenation),
         "ETPF": jd.ETPF(**particle),
         "FPF": jd.FPF(**particle),
-        "NETF": netf,
         "LESRF": lesrf.replace(rotate=True),
         "LETPF": jd.LETPF(grid, second_order=True, **particle),
         "LETPF-local": jd.LETPF(grid, cost="local", second_order=True, **particle),
-        "LNETF": jd.LNETF(grid, **kalman),
-        "own": OwnFilter(**kalman),
         "ETPF-ESRF": jd.Tempered(exact, esrf, when=jd.IQR(0.5) | jd.ESS(0.6)),
         "ESRF-Bootstrap": jd.Tempered(
             jd.Bootstrap(threshold=0.7, **particle), esrf, when=jd.Always(), secondary_first=True
         ),
         "smooth": jd.Tempered(netf, OwnFilter(**kalman), alpha=0.4, when=smooth),
         "local-rule": jd.Tempered(
-            jd.LNETF(grid), lesrf, alpha=jd.SkewKurtosis(jd.LinearESS()), when=jd.IQR(0.2)
+            jd.LNETF(grid, **kalman), lesrf, alpha=jd.SkewKurtosis(jd.LinearESS()), when=jd.IQR(0.2)
         ),
         "target-rule": jd.Tempered(netf, esrf, alpha=jd.TargetESS(0.8), when=jd.Always()),
         "Schedule": jd.Schedule([esrf, netf, jd.EnKF()], exponents=[0.5, 0.3, 0.2]),

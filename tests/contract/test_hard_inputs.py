@@ -10,7 +10,6 @@ from tests.contract.catalog import (
     FILTERS,
     NOISE,
     OBSERVATIONS,
-    OwnFilter,
     each,
     has,
     run,
@@ -90,7 +89,7 @@ def test_a_run_that_blows_up_ends_warns_and_says_where(name):
         result.check()
 
 
-@each(lambda filter: type(filter) is not OwnFilter)
+@each()
 def test_settings_out_of_range_that_no_constructor_saw_are_flagged(name):
     negated = jax.tree.map(lambda x: -x - 0.1, FILTERS[name])
     with pytest.warns(RuntimeWarning, match="INVALID_VALUE"):

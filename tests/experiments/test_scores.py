@@ -38,12 +38,12 @@ def test_the_basin_is_found_as_well_as_in_the_paper():
         ("dapper-lorenz63", "ESRF"),
         ("dapper-lorenz63", "Bootstrap"),
         ("dapper-lorenz96", "ESRF"),
-        ("dapper-lorenz96", "EnKF"),
-        ("dapper-lorenz96", "LESRF"),
+        pytest.param("dapper-lorenz96", "EnKF", marks=pytest.mark.exhaustive),
+        pytest.param("dapper-lorenz96", "LESRF", marks=pytest.mark.exhaustive),
     ],
 )
 def test_dappers_scores_are_met(name, row):
     experiment = experiments.load(name)
-    rmse = experiments.run(experiment, row, seeds=range(3)).rmse
+    rmse = experiments.run(experiment, row, seeds=range(9)).rmse
     # These filters are tuned to the edge, and now and then a seed loses the track.
     assert np.median(rmse) < 1.1 * experiment.rows[row].published

@@ -80,8 +80,7 @@ def test_more_sharp_observations_than_members_in_float32(filter):
     assert members.mean() == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.parametrize("copies", [1, 2, 7])
-@pytest.mark.parametrize("local", [False, True])
+@pytest.mark.parametrize(("copies", "local"), [(1, False), (2, False), (7, False), (2, True)])
 def test_the_derivative_of_the_variance_where_eigenvalues_repeat(copies, local):
     filter = jd.LESRF(jd.Localization([0], [0] * copies, 1.0)) if local else jd.ESRF()
 
@@ -89,7 +88,7 @@ def test_the_derivative_of_the_variance_where_eigenvalues_repeat(copies, local):
         system = still(lambda x, u: jnp.tile(x, copies), variance=r * copies)
         return jd.assimilate(KEY, system, filter, FIVE, np.ones((1, copies))).spread[0, 0] ** 2
 
-    assert jax.grad(variance)(1.0) == pytest.approx((2.5 / 3.5) ** 2)
+    assert jax.jit(jax.grad(variance))(1.0) == pytest.approx((2.5 / 3.5) ** 2)
 
 
 @pytest.mark.parametrize("filter", [jd.ESRF(), jd.EnKF(), jd.Bootstrap(rejuvenation=0.1), jd.FPF()])

@@ -44,7 +44,7 @@ def test_unconverged_sinkhorn_gives_way_to_the_exact_plan_with_its_gradient():
     def squares(shift):
         return (jd.analysis(KEY, SYSTEM, sharp, MEMBERS, Y + shift)[0].ensemble ** 2).sum()
 
-    assert jax.grad(squares)(0.0) == pytest.approx(slope(squares, 0.0), rel=1e-5)
+    assert jax.jit(jax.grad(squares))(0.0) == pytest.approx(slope(squares, 0.0), rel=1e-5)
 
 
 def feedback(z, y, variance, bandwidth=0.01, stride=0.25):
@@ -146,14 +146,14 @@ def test_rejuvenation_has_a_gradient_at_zero():
             jd.analysis(KEY, SYSTEM, PAPERS.replace(rejuvenation=tau), MEMBERS, Y)[0].ensemble ** 2
         ).sum()
 
-    assert jax.grad(squares)(0.0) == pytest.approx(slope(squares, 1e-7, 1e-7), rel=1e-4)
+    assert jax.jit(jax.grad(squares))(0.0) == pytest.approx(slope(squares, 1e-7, 1e-7), rel=1e-4)
 
 
 @pytest.mark.parametrize(
     "filter",
     [
         jd.Bootstrap(),
-        jd.Bootstrap(threshold=0.7, resampler="multinomial"),
+        pytest.param(jd.Bootstrap(threshold=0.7, resampler="multinomial"), marks=pytest.mark.exhaustive),
         jd.Tempered(jd.Bootstrap(), jd.ESRF(), alpha=0.5, when=jd.Always()),
     ],
 )
@@ -193,6 +193,7 @@ def test_a_member_that_the_density_rules_out_leaves_the_gradient_right():
     assert jax.grad(log_likelihood)(1.0) == pytest.approx(slope(log_likelihood, 1.0))
 
 
+@pytest.mark.exhaustive
 def test_the_gradient_of_a_batch_is_the_batch_of_gradients():
     def loss(tau, key):
         hybrid = jd.Tempered(jd.Bootstrap(rejuvenation=tau), jd.ESRF(), when=jd.ESS(0.6))
