@@ -105,7 +105,9 @@ def test_variables_at_one_place_share_an_analysis(kind):
     np.testing.assert_allclose(state.ensemble["u"], -2 * expected, atol=1e-10)
 
 
-@pytest.mark.parametrize("name", ["LESRF", *(pytest.param(n, marks=pytest.mark.exhaustive) for n in ("EnKF", "LETPF"))])
+@pytest.mark.parametrize(
+    "name", ["LESRF", *(pytest.param(n, marks=pytest.mark.exhaustive) for n in ("EnKF", "LETPF"))]
+)
 def test_moving_sites_equal_a_new_localization_each_cycle(name):
     track = (SITES + np.array([[0], [7]])) % 20
     system = still(lambda x, u: x[u], variance=VARIANCE)

@@ -153,7 +153,9 @@ def test_rejuvenation_has_a_gradient_at_zero():
     "filter",
     [
         jd.Bootstrap(),
-        pytest.param(jd.Bootstrap(threshold=0.7, resampler="multinomial"), marks=pytest.mark.exhaustive),
+        pytest.param(
+            jd.Bootstrap(threshold=0.7, resampler="multinomial"), marks=pytest.mark.exhaustive
+        ),
         jd.Tempered(jd.Bootstrap(), jd.ESRF(), alpha=0.5, when=jd.Always()),
     ],
 )
