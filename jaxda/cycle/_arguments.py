@@ -52,14 +52,15 @@ def as_filter(filter: Any, dtype: Any) -> Filter:
     return _cast(filter, dtype)
 
 
-def with_tables(filter: Filter, inputs: Any, cycles: int) -> Filter:
+def with_tables(filter: Filter, inputs: Any, cycles: int, dtype: Any) -> Filter:
     """The filter with its localizations' tables as leaves, which compile faster than constants."""
 
     def is_grid(node: Any) -> bool:
         return isinstance(node, Localization)
 
     def ready(node: Any) -> Any:
-        return node._for_run(inputs, cycles) if is_grid(node) else node
+        # Cast here: JAX remembers how it narrowed an array, even after float64 is switched on.
+        return _cast(node._for_run(inputs, cycles), dtype) if is_grid(node) else node
 
     return jax.tree.map(ready, filter, is_leaf=is_grid)
 

@@ -118,7 +118,7 @@ def assimilate(
         traceable(record), checks.flag("progress", progress), int(lag), window, shards
     )
 
-    ready = arguments.with_tables(filter, inputs, len(observations))
+    ready = arguments.with_tables(filter, inputs, len(observations), dtype)
     ready, observations, inputs = shards.put(-1, (ready, observations, inputs))
     state = shards.put(0, state)
     result = evolve(_run(key, system, ready, state, observations, inputs, options), filter=filter)

@@ -53,7 +53,7 @@ def analysis(
     y, u = arguments.as_measured("y", y, dtype), arguments.as_inputs("u", u)
     if y.ndim > 1:
         raise ValueError(f"y must be one cycle's observation, shape (p,), got {y.shape}")
-    filter = arguments.with_tables(filter, jax.tree.map(lambda leaf: leaf[None], u), 1)
+    filter = arguments.with_tables(filter, jax.tree.map(lambda leaf: leaf[None], u), 1, dtype)
     shards = Shards.of(None, state.ensemble)
     filter, state = shards.put(-1, filter), shards.put(0, state)
     return _analysis(arguments.as_key(key), system, filter, state, y, u, shards)

@@ -197,3 +197,11 @@ def test_places_with_unequal_numbers_of_components(name):
 def test_wrappers_keep_within_the_reach_of_their_filter(name):
     found, _ = analyze(jd.AdditiveInflation(LOCAL[name](RING), 1.0), SYSTEM, MEMBERS, Y)
     np.testing.assert_array_equal((found == MEMBERS).all(0), TAPER[:, SITES[SEEN]].sum(1) == 0)
+
+
+def test_one_localization_serves_with_float64_off_and_then_on():
+    grid = RING.replace(radius=1.4)
+    with jax.enable_x64(False):
+        narrow = jax.jit(lambda x: jd.analysis(KEY, SYSTEM, jd.LESRF(grid), x, Y)[0].ensemble)
+        found = np.asarray(narrow(MEMBERS.astype(np.float32)))
+    np.testing.assert_allclose(found, analyze(jd.LESRF(grid), SYSTEM, MEMBERS, Y)[0], atol=1e-5)
