@@ -35,7 +35,7 @@ def batch(fn: Callable[[Any], Any], args: Any, *, chunk: int | None = None) -> A
         args: A pytree whose leaves share a leading axis, of any length.
         chunk: How many items a device takes at once, in place of the automatic choice.
 
-    Example:
+    Examples:
         >>> batch(lambda pair: pair[0] * pair[1], (jnp.arange(3), jnp.arange(3))).tolist()
         [0, 1, 4]
     """

@@ -26,7 +26,7 @@ def external(fn: Callable[[Any, np.random.Generator, Any], Any]) -> Callable[...
             the key; `u` is this cycle's input. The result must depend on these alone, and `fn`
             must not call JAX, which can deadlock there.
 
-    Example:
+    Examples:
         >>> step = external(lambda members, rng, u: np.roll(members, 1, axis=1))
         >>> step(jnp.array([1.0, 2.0, 3.0]), jax.random.key(0), None).tolist()
         [3.0, 1.0, 2.0]

@@ -33,7 +33,7 @@ def interpolate(
         mask: In the grid's shape, True for the cells that hold a value (sea, not land). The
             weights of the other cells go to their neighbors.
 
-    Example:
+    Examples:
         >>> operator = interpolate([0, 90, 180, 270], [45, -45], period=360)
         >>> operator(jnp.array([0.0, 1.0, 2.0, 3.0]), None).tolist()
         [0.5, 1.5]

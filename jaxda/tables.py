@@ -50,7 +50,7 @@ def time_steps(times: Any, *, unit: Any = None, start: Any = None) -> np.ndarray
     Returns:
         `(T,)` steps in float64. Step `k` ends at `times[k]`.
 
-    Example:
+    Examples:
         >>> time_steps([14, 28, 365], start=0)
         array([ 14.,  14., 337.])
     """

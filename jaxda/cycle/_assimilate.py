@@ -89,7 +89,7 @@ def assimilate(
         devices: Spread this one run over these devices: the forecast by members, the analysis by
             components. By default, those that the ensemble is already sharded over.
 
-    Example:
+    Examples:
         >>> import jaxda
         >>> watched = jaxda.Observation(lambda x, u: x, variance=1.0)
         >>> system = jaxda.System(lambda x, key, u: x + 1, watched)

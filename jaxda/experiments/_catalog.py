@@ -23,7 +23,7 @@ PAPER = NAMES[:4]
 def load(name: str) -> Experiment:
     """The experiment of that name, one of `NAMES`.
 
-    Example:
+    Examples:
         >>> row = load("dapper-lorenz96").rows["EnKF"]
         >>> row.members, row.published
         (40, 0.22)

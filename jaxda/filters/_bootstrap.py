@@ -31,7 +31,7 @@ class Bootstrap(Transform):
         jitter: After resampling, add noise of covariance jitter^2 times the posterior's. This is
             the regularized particle filter; N^(-1 / (d + 4)) is the usual bandwidth.
 
-    Example:
+    Examples:
         >>> Bootstrap(threshold=0.5, jitter=0.3).threshold
         0.5
     """

@@ -30,7 +30,7 @@ class EnKF(Transform):
             takes correlated errors, and builds one p x p matrix. Use the Gaspari-Cohn taper:
             the others can make P_yy + R indefinite, which ends the run as diverged.
 
-    Example:
+    Examples:
         >>> EnKF(inflation=1.06)
         EnKF(inflation=1.06, localization=None)
     """

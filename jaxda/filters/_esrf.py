@@ -27,7 +27,7 @@ class ESRF(Transform):
         rotate: Follow the analysis with a random orthogonal map that keeps the mean and the
             covariance. It stops outliers from building up in nonlinear models.
 
-    Example:
+    Examples:
         >>> import jax, jaxda
         >>> watched = jaxda.Observation(lambda x, u: x, variance=2.0)
         >>> system = jaxda.System(lambda x, key, u: x, watched)

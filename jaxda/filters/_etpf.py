@@ -28,7 +28,7 @@ class ETPF(Transform):
         scale: The unit of each component in the distance, for states of mixed units: one
             number, `(d,)`, or the state's structure.
 
-    Example:
+    Examples:
         >>> import jaxda
         >>> papers = ETPF(rejuvenation=0.2, transport=jaxda.Exact(), second_order=False)
     """

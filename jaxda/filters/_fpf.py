@@ -35,7 +35,7 @@ class FPF(Transform):
         rejuvenation: At the end, add noise of covariance rejuvenation^2 times the prior's.
         max_steps: The bound on the sub-steps. Reaching it sets `Status.STEP_LIMIT`.
 
-    Example:
+    Examples:
         >>> FPF(rejuvenation=0.2).bandwidth
         0.01
     """

@@ -28,7 +28,7 @@ class Relaxed(Wrapper):
             anomaly moves this share of the way back. It comes first, and needs a filter whose
             members keep their identity, so neither rotation nor resampling.
 
-    Example:
+    Examples:
         >>> import jaxda
         >>> rtps = Relaxed(jaxda.ESRF(), spread=0.8)
     """
@@ -59,7 +59,7 @@ class AdditiveInflation(Wrapper):
         filter: Any filter.
         variance: The noise's variance: one number, `(d,)`, or the state's structure.
 
-    Example:
+    Examples:
         >>> import jaxda
         >>> noisy = AdditiveInflation(jaxda.ESRF(), 0.01)
     """
@@ -96,7 +96,7 @@ class AdaptiveInflation(Wrapper):
         minimum: The least factor.
         maximum: The largest factor.
 
-    Example:
+    Examples:
         >>> import jaxda
         >>> learning = AdaptiveInflation(jaxda.ESRF(rotate=True))
     """

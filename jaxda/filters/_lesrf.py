@@ -27,7 +27,7 @@ class LESRF(Local):
         inflation: The factor on the anomalies, applied before the analysis.
         rotate: Follow the analysis with one random orthogonal map, the same for all places.
 
-    Example:
+    Examples:
         >>> import jaxda
         >>> ring = jaxda.Localization(range(40), range(40), 7.28, period=40)
         >>> letkf = LESRF(ring, inflation=1.04, rotate=True)

@@ -36,7 +36,7 @@ class LETPF(Local):
         second_order: Give each place exactly its weighted mean and covariance.
         scale: The unit of each component in the distance, as for `ETPF`.
 
-    Example:
+    Examples:
         >>> import jaxda
         >>> ring = jaxda.Localization(range(120), range(0, 120, 2), 2.0, period=120)
         >>> papers = LETPF(ring, rejuvenation=0.2, cost="local")

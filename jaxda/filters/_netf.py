@@ -39,7 +39,7 @@ class NETF(Transform):
         rotate: Follow the analysis with a random orthogonal map. Without it the members of small
             weight gather at one point, so turn it off only beside a stage that rotates.
 
-    Example:
+    Examples:
         >>> NETF(inflation=1.1)
         NETF(inflation=1.1, rotate=True)
     """
@@ -74,7 +74,7 @@ class LNETF(Local):
         inflation: The factor on the anomalies, applied before the weights are taken.
         rotate: Follow the analysis with one random orthogonal map, the same for all places.
 
-    Example:
+    Examples:
         PDAF's hybrid, the LKNETF of Nerger (2022):
 
         >>> from jaxda import LESRF, Always, LinearESS, Localization, Tempered

@@ -27,7 +27,7 @@ class Nudged(Wrapper):
             directly with one variance, 1 puts them on the observation.
         fraction: Each member's chance of being chosen; by default 1 / sqrt(N).
 
-    Example:
+    Examples:
         >>> import jaxda
         >>> nudged = Nudged(jaxda.Bootstrap(rejuvenation=0.2), 0.5)
     """

@@ -29,7 +29,7 @@ class Lorenz63(Module):
         rho: The scaled Rayleigh number.
         beta: The geometric factor.
 
-    Example:
+    Examples:
         >>> Lorenz63(dt=0.01, steps=12)([1.0, 1.0, 1.0]).shape
         (3,)
     """

@@ -47,7 +47,7 @@ def crps(members: Any, truth: Any, *, weights: Any = None, fair: bool = False) -
     Returns:
         `(..., d)`, in the units of the truth; NaN in its gaps.
 
-    Example:
+    Examples:
         >>> crps([[0.0], [2.0]], [1.0]).tolist()
         [0.5]
     """

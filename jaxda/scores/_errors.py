@@ -23,7 +23,7 @@ def rmse(mean: Any, truth: Any, *, pooled: bool = False) -> Array:
             at stations. The default is the usual one in twin experiments; it is smaller, and
             for a single component it equals `mae`.
 
-    Example:
+    Examples:
         >>> float(rmse([[1.0, 1.0], [3.0, 9.0]], [[0.0, 0.0], [0.0, None]]))
         2.0
     """

@@ -53,7 +53,7 @@ class ESS(Criterion):
         softness: If given, fire by the degree sigmoid((threshold - ESS / N) / softness), which
             gives the threshold a gradient. About 0.05 suits tuning.
 
-    Example:
+    Examples:
         >>> ESS(0.3) | IQR(1.0)
         (ESS(threshold=0.3, softness=None) | IQR(factor=1.0, softness=None))
     """

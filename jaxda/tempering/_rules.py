@@ -43,7 +43,7 @@ class TargetESS(Rule):
     Attributes:
         target: The share of the members that stays effective.
 
-    Example:
+    Examples:
         >>> from jaxda import ESRF, ETPF, Always, Tempered
         >>> hybrid = Tempered(ETPF(), ESRF(), alpha=TargetESS(0.8), when=Always())
     """

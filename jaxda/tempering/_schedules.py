@@ -29,7 +29,7 @@ class Schedule(Tempering):
         exponents: One for each, summing to 1; equal by default. Traced ones are divided by
             their sum, so that they can be tuned freely.
 
-    Example:
+    Examples:
         >>> from jaxda import ESRF, ETPF
         >>> three = Schedule([ESRF(), ETPF(), ESRF()], exponents=[0.4, 0.2, 0.4])
     """
@@ -80,7 +80,7 @@ class AdaptiveSchedule(Tempering):
         last: Another filter for the stage at the bound, such as a Kalman filter.
         local: Choose the exponents at each place; by default, if the filters are local.
 
-    Example:
+    Examples:
         >>> from jaxda import ESRF, ETPF
         >>> patient = AdaptiveSchedule(ETPF(rejuvenation=0.1), max_stages=4, last=ESRF())
     """

@@ -36,7 +36,7 @@ class Tempered(Tempering):
             report them in `details`. Both filters must be local. By default it is on when they
             are and alpha is a rule.
 
-    Example:
+    Examples:
         >>> from jaxda import ESRF, ETPF
         >>> hybrid = Tempered(ETPF(rejuvenation=0.2), ESRF(inflation=1.05), when=IQR(1.5))
         >>> hybrid.alpha

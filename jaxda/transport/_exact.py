@@ -24,11 +24,11 @@ class Exact(Transport):
     piecewise linear in the weights and piecewise constant in the points, and its derivative is
     that of the current piece.
 
-    Args:
+    Attributes:
         max_iterations: The most pivots to take, by default `1000 + 200 N`. At the limit the plan
             has both marginals but not the least cost, and the status is `TRANSPORT_FAILED`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxda.transport import Exact
         >>> points = jnp.array([[0.0], [1.0]])

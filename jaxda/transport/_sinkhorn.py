@@ -33,14 +33,14 @@ class Sinkhorn(Transport):
     (Cuturi 2013). The plan is smooth in the points, the weights and `epsilon`, but it shrinks the
     ensemble, which `second_order` undoes. A plan that has not converged is never returned.
 
-    Args:
+    Attributes:
         epsilon: The weight of the entropy, relative to the mean cost. Smaller is closer to the
             exact plan and slower to converge.
         max_iterations: The most Sinkhorn iterations to take before the Newton steps.
         fallback: The solver that takes over if the columns do not reach their sums. The status
             then holds `FALLBACK`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jaxda.transport import Sinkhorn
         >>> points = jnp.array([[0.0], [1.0]])

@@ -27,7 +27,7 @@ def likelihood_loss(result: Result, *, burn_in: int = 0, rejection_cost: Any = N
             default it fails the run: a filter that has lost the track rejects every observation,
             and would otherwise score a perfect 0.
 
-    Example:
+    Examples:
         >>> import jaxda
         >>> watched = jaxda.Observation(lambda x, u: x, variance=2.0)
         >>> system = jaxda.System(lambda x, key, u: x, watched)

@@ -101,7 +101,7 @@ def tune(
     Raises:
         ValueError: If the loss or its gradient at the start is not finite for any key tried.
 
-    Example:
+    Examples:
         >>> import jaxda
         >>> def loss(p, key):
         ...     return (p["variance"] - 1500) ** 2 + (p["rate"] + 0.01) ** 2
