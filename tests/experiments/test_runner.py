@@ -93,6 +93,7 @@ def test_bad_input_is_named(call, error, message):
 
 
 @pytest.mark.parametrize("name", experiments.PAPER)
+@pytest.mark.exhaustive
 def test_the_figures_are_written(name, tmp_path):
     from matplotlib.image import imread
 

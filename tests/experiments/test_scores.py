@@ -36,7 +36,7 @@ def test_the_basin_is_found_as_well_as_in_the_paper():
     ("name", "row"),
     [
         ("dapper-lorenz63", "ESRF"),
-        ("dapper-lorenz63", "Bootstrap"),
+        pytest.param("dapper-lorenz63", "Bootstrap", marks=pytest.mark.exhaustive),
         ("dapper-lorenz96", "ESRF"),
         pytest.param("dapper-lorenz96", "EnKF", marks=pytest.mark.exhaustive),
         pytest.param("dapper-lorenz96", "LESRF", marks=pytest.mark.exhaustive),
