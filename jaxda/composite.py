@@ -3,10 +3,10 @@
 import abc
 from typing import Any, ClassVar
 
-import jax
 from jax import Array
 
 from jaxda.likelihood import Likelihood
+from jaxda.numerics.keys import fold_in
 from jaxda.protocol import Filter, check_filter, run_stage
 from jaxda.pytree import modules_in
 from jaxda.state import Info, State
@@ -51,7 +51,7 @@ class Composite(Filter):
 
     def _own_key(self, key: Array) -> Array:
         """A key for draws of the composite itself."""
-        return jax.random.fold_in(key, _STAGE_KEYS - _size(self))
+        return fold_in(key, _STAGE_KEYS - _size(self))
 
     def _run(
         self, name: str, key: Array, state: State, likelihood: Likelihood, wanted: Any = True
@@ -61,7 +61,7 @@ class Composite(Filter):
         # The first part gets the key itself, so that where it runs alone it gives the numbers it
         # would give alone. Counting the filters before a part keeps nested parts' keys apart.
         before = _size(list(parts.values())[: list(parts).index(name)])
-        key = jax.random.fold_in(key, _STAGE_KEYS + before) if before else key
+        key = fold_in(key, _STAGE_KEYS + before) if before else key
         memory = state.memory if isinstance(state.memory, dict) else {}
         given = state.replace(memory=memory.get(name))
         new, info = run_stage(parts[name], key, given, likelihood, wanted)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxda import checks
 from jaxda.likelihood import Likelihood
 from jaxda.numerics.control import run_if
+from jaxda.numerics.keys import fold_in
 from jaxda.numerics.resampling import absorb_weights, resample
 from jaxda.numerics.weights import is_uneven, uniform
 from jaxda.pytree import Module, evolve
@@ -78,7 +79,7 @@ def equalize(key: Array, state: State) -> State:
         return state
 
     def resampled() -> State:
-        return take_members(state, *resample(jax.random.fold_in(key, _RESAMPLE), state.log_weights))
+        return take_members(state, *resample(fold_in(key, _RESAMPLE), state.log_weights))
 
     even = run_if(is_uneven(state.log_weights), resampled, state)
     members = absorb_weights(even.ensemble, even.log_weights)
@@ -116,7 +117,7 @@ def apply(filter: Filter, key: Array, state: State, likelihood: Likelihood) -> t
         )
 
     if state.log_weights is None and new.log_weights is not None:
-        new = equalize(jax.random.fold_in(key, _RESAMPLE_AFTER), new)
+        new = equalize(fold_in(key, _RESAMPLE_AFTER), new)
     elif state.log_weights is not None and new.log_weights is None:
         new = new.replace(log_weights=uniform(members))
     new = new.replace(cycle=state.cycle, pending=state.pending, flags=state.flags)

@@ -13,6 +13,7 @@ from jaxda.layout import Layout
 from jaxda.likelihood import Errors, Likelihood, observe
 from jaxda.localization import Localization
 from jaxda.numerics.control import run_if
+from jaxda.numerics.keys import fold_in, split
 from jaxda.numerics.weights import mean_and_spread, mean_and_variance, reweigh
 from jaxda.protocol import Filter, run_stage, take_members
 from jaxda.pytree import evolve, modules_in
@@ -46,7 +47,7 @@ def advance(
     system: System, layout: Layout, key: Array, members: Array, u: Any
 ) -> tuple[Array, Any]:
     """The model's step on flat members, and its status."""
-    keys, structured, status = jax.random.split(key, len(members)), layout.unflatten(members), 0
+    keys, structured, status = split(key, len(members)), layout.unflatten(members), 0
     # A model may step the whole ensemble at once, in a layout of its own, and report on it.
     if checked := _shortcut(system.step, "_advance_checked"):
         moved, status = checked(structured, keys, u)
@@ -74,8 +75,8 @@ class Cycler:
         self, key: Array, system: System, filter: Any, layout: Layout, shards: Shards
     ) -> None:
         self.system, self.filter, self.layout, self.shards = system, filter, layout, shards
-        self.forecast_key = jax.random.fold_in(key, Stream.FORECAST.value)
-        self.analysis_key = jax.random.fold_in(key, Stream.ANALYSIS.value)
+        self.forecast_key = fold_in(key, Stream.FORECAST.value)
+        self.analysis_key = fold_in(key, Stream.ANALYSIS.value)
         self.status = flag_if(~_settings_hold((system, filter)), Status.INVALID_VALUE)
         self.whole_errors = None
 
@@ -100,7 +101,7 @@ class Cycler:
     def forecast(self, state: State, u: Any) -> State:
         """Begin a cycle by stepping every member."""
         cycle = state.cycle + 1
-        key = jax.random.fold_in(self.forecast_key, cycle)
+        key = fold_in(self.forecast_key, cycle)
         members, status = advance(
             self.system, self.layout, key, self.shards.along(0, state.ensemble), u
         )
@@ -128,7 +129,7 @@ class Cycler:
         status |= dropped | flag_if(rejected > 0, Status.REJECTED_OBSERVATION)
         status |= flag_if((~valid | jnp.isinf(y)).any(), Status.INVALID_VALUE)
 
-        key = jax.random.fold_in(self.analysis_key, cycle)
+        key = fold_in(self.analysis_key, cycle)
         posterior, info = run_stage(self.filter, key, prior, likelihood, likelihood.observed.any())
         posterior = posterior.replace(ensemble=self.shards.for_analysis(posterior.ensemble))
         mean, spread = mean_and_spread(posterior.ensemble, posterior.log_weights)
@@ -203,9 +204,8 @@ def _revive(state: State, predicted: Array, observed: Array) -> tuple[State, Arr
         if log_weights is not None:
             log_weights, kept = reweigh(log_weights, jnp.log(alive.astype(totals.dtype)))
             hopeless |= kept == -jnp.inf
-        (donors,) = jnp.nonzero(alive, size=len(alive))
         turn = (jnp.cumsum(~alive, dtype=jnp.int32) - 1) % jnp.maximum(survivors, 1)
-        ancestors = jnp.where(alive | hopeless, jnp.arange(len(alive)), donors[turn])
+        ancestors = jnp.where(alive | hopeless, jnp.arange(len(alive)), jnp.searchsorted(jnp.cumsum(alive, dtype=jnp.int32), turn + 1))
         status = flag_if(hopeless, Status.DIVERGED) | Status.DROPPED_MEMBER.value
         return take_members(state, ancestors, log_weights), predicted[ancestors], status
 

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +10,7 @@ from jaxda import checks
 from jaxda.filters._common import Transform, add_noise, weigh
 from jaxda.likelihood import Likelihood
 from jaxda.numerics.control import run_if
+from jaxda.numerics.keys import split
 from jaxda.numerics.resampling import RESAMPLERS, resample
 from jaxda.numerics.weights import effective_size
 from jaxda.protocol import take_members
@@ -61,7 +61,7 @@ class Bootstrap(Transform):
         weighted = state.replace(log_weights=log_weights)
 
         def resampled() -> State:
-            keys = jax.random.split(key, 3)
+            keys = split(key, 3)
             new = take_members(state, *resample(keys[0], log_weights, self.resampler))
             new = add_noise(keys[1], new, state, self.rejuvenation * likelihood.strength)
             return add_noise(keys[2], new, weighted, self.jitter * likelihood.strength)

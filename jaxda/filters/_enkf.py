@@ -12,8 +12,8 @@ from jaxda.filters._common import Transform, centered_with_past, check_localizat
 from jaxda.likelihood import Likelihood
 from jaxda.localization import Chunk, Localization, Neighborhoods
 from jaxda.numerics.arrays import center, einsum, matmul
+from jaxda.numerics.draws import normal
 from jaxda.numerics.gain import gain_update, inverse_cholesky
-from jaxda.numerics.normal import normal
 from jaxda.state import Info, State, split_past, with_past
 
 

@@ -11,7 +11,7 @@ from jaxda import checks
 from jaxda.filters._common import Wrapper, check_scale, inflate
 from jaxda.likelihood import Likelihood
 from jaxda.numerics.arrays import center, safe_divide, safe_sqrt
-from jaxda.numerics.normal import normal
+from jaxda.numerics.draws import normal
 from jaxda.numerics.weights import mean_and_spread, mean_and_variance
 from jaxda.state import Info, State
 from jaxda.status import Status, flag_if

@@ -11,6 +11,7 @@ from jaxda import checks
 from jaxda.filters._common import Wrapper
 from jaxda.likelihood import Likelihood
 from jaxda.numerics.arrays import safe_divide
+from jaxda.numerics.draws import uniform
 from jaxda.state import Info, State
 
 
@@ -49,7 +50,7 @@ class Nudged(Wrapper):
         length = safe_divide((slope**2).sum(1), (linear(slope) ** 2).sum(1))
 
         fraction = size**-0.5 if self.fraction is None else self.fraction
-        chosen = jax.random.uniform(self._own_key(key), (size,), jnp.float32) < fraction
+        chosen = uniform(self._own_key(key), (size,)) < fraction
         step = self.gain * self._strength(likelihood) * jnp.where(chosen, length, 0)[:, None]
         members = likelihood.constrain(members - step * slope)
         return self._run("filter", key, state.replace(ensemble=members), likelihood)

@@ -9,7 +9,7 @@ from jax import Array
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision. GPUs default to TF32 and TPUs to bfloat16."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    return jnp.matmul(jax.lax.optimization_barrier(a), b, precision=jax.lax.Precision.HIGHEST)
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:

@@ -21,6 +21,16 @@ def _any_in_batch_rule(size: int, batched: Any, predicate: Array) -> tuple[Array
     return any_in_batch(jnp.any(predicate)), False
 
 
+@jax.custom_batching.custom_vmap
+def _true_unless_batched(predicate: Array) -> Array:
+    return jnp.array(True)
+
+
+@_true_unless_batched.def_vmap
+def _true_unless_batched_rule(size: int, batched: Any, predicate: Array) -> tuple[Array, bool]:
+    return predicate, batched[0]
+
+
 def select(predicate: Array, on_true: T, on_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), on_true, on_false)
@@ -33,9 +43,28 @@ def run_if(predicate: Array, compute: Callable[[], T], otherwise: T) -> T:
     batch needs it; then it runs for all of them, so it must end and have a finite derivative
     on inputs that do not.
     """
-    return jax.lax.cond(
-        any_in_batch(predicate), lambda: select(predicate, compute(), otherwise), lambda: otherwise
-    )
+
+    def computed() -> T:
+        # Outside a batch the choice is a constant, and XLA drops it.
+        return select(_true_unless_batched(predicate), compute(), otherwise)
+
+    return jax.lax.cond(any_in_batch(predicate), computed, lambda: otherwise)
+
+
+def computed_once(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, which XLA's CPU backend must store and not repeat in each of its uses.
+
+    That backend copies elementwise work into every kernel that reads it, however long the work is,
+    and it removes optimization barriers first. A branch that is always taken holds.
+    """
+    function = jax.jit(function)  # so that the shapes and both platforms share one trace
+
+    def in_a_branch(*args: Any) -> T:
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
+        taken = jax.lax.optimization_barrier(jnp.int32(1))
+        return jax.lax.switch(taken, [lambda *_: zeros, function], *args)
+
+    return jax.lax.platform_dependent(*args, cpu=in_a_branch, default=function)
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxda import checks
 from jaxda.numerics.arrays import center, matmul, safe_divide, safe_sqrt
-from jaxda.numerics.normal import normal
+from jaxda.numerics.draws import normal
 
 
 def ensemble_noise(key: Array, anomalies: Array) -> Array:

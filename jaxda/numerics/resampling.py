@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.numerics.draws import uniform
+
 
 def _levels(weights: Array) -> Array:
     """Cumulative weights. A parallel sum is not monotone, nor flat across zeros, by itself."""
@@ -39,11 +41,11 @@ def one_per_stratum(weights: Array, offsets: Array) -> Array:
 
 
 def _systematic(key: Array, weights: Array) -> Array:
-    return one_per_stratum(weights, jax.random.uniform(key, (), jnp.float32))
+    return one_per_stratum(weights, uniform(key, ()))
 
 
 def _stratified(key: Array, weights: Array) -> Array:
-    return one_per_stratum(weights, jax.random.uniform(key, weights.shape, jnp.float32))
+    return one_per_stratum(weights, uniform(key, weights.shape))
 
 
 def _residual(key: Array, weights: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 from jaxda import checks
 from jaxda.likelihood import Likelihood
 from jaxda.numerics.control import run_if
+from jaxda.numerics.keys import fold_in
 from jaxda.protocol import Filter
 from jaxda.state import Info, State
 from jaxda.status import Status, flag_if, merge_flags
@@ -118,7 +119,7 @@ class AdaptiveSchedule(Tempering):
 
             searching = (to_go > 1) & (left.max() > 0) & (status == 0)
             exponent = left * run_if(searching, share, jnp.ones_like(left))
-            stage_key = jax.random.fold_in(self._own_key(key), to_go)
+            stage_key = fold_in(self._own_key(key), to_go)
             state, info = self._stage("filter", stage_key, state, likelihood, exponent)
             return (state, left - exponent), (exponent, info)
 

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
 
+from jaxda.numerics.draws import normal
 from jaxda.numerics.noise import ensemble_noise, rotate
-from jaxda.numerics.normal import normal
 from jaxda.numerics.resampling import RESAMPLERS, one_per_stratum, resample
 
 KEYS = jax.random.split(jax.random.key(0), 20_000)
