@@ -141,7 +141,7 @@ def _run(
     layout = Layout.of(state.ensemble)
     cycler = Cycler(key, system, filter, layout, options.shards)
     cycler.factor_errors_once(observations.shape[1], observations.dtype)
-    state = cycler.flatten(state)
+    state, rejects = cycler.flatten(state), system.observation.reject is not None
     if options.lag:
         state = state.replace(past=jnp.repeat(state.ensemble[:, None], options.lag, 1))
 
@@ -153,7 +153,8 @@ def _run(
         if options.lag:
             state = state.replace(past=with_past(state, state.ensemble)[:, :-1])
         done = cycler.analysis(cycler.forecast(state, u), y, u, row)
-        kept = {"info": done.info, "moments": (done.mean, done.spread), "records": None}
+        info = done.info if rejects else done.info.replace(rejected=None)
+        kept = {"info": info, "moments": (done.mean, done.spread), "records": None}
         if options.record is not None:
             prior, posterior = cycler.unflatten(done.prior), cycler.unflatten(done.posterior)
             kept["records"] = options.record(
@@ -165,6 +166,8 @@ def _run(
 
     items = observations, inputs
     state, kept = scan_cycles(cycle, state, items, len(observations), progress=options.progress)
+    if not rejects:  # storing zeros in the loop would cost a kernel a cycle
+        kept["info"] = kept["info"].replace(rejected=jnp.zeros(len(observations), jnp.int32))
     smoothed = (None, None)
     if options.lag:
         smoothed = tuple(map(layout.unflatten, _smoothed(state, kept["oldest"], options.lag)))

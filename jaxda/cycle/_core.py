@@ -12,6 +12,7 @@ from jaxda.evidence import Evidence
 from jaxda.layout import Layout
 from jaxda.likelihood import Errors, Likelihood, observe
 from jaxda.localization import Localization
+from jaxda.numerics.arrays import counts
 from jaxda.numerics.control import run_if
 from jaxda.numerics.keys import fold_in, split
 from jaxda.numerics.weights import mean_and_spread, mean_and_variance, reweigh
@@ -126,14 +127,15 @@ class Cycler:
         prior, predicted, dropped = _revive(state, predicted, observed)
         likelihood, rejected = self._likelihood(prior, predicted, y, u, row)
         valid = (likelihood.errors.pivots > 0) & jnp.isfinite(likelihood.errors.pivots)
+        count, invalid = counts(likelihood.observed, ~valid | jnp.isinf(y))
         status |= dropped | flag_if(rejected > 0, Status.REJECTED_OBSERVATION)
-        status |= flag_if((~valid | jnp.isinf(y)).any(), Status.INVALID_VALUE)
+        status |= flag_if(invalid > 0, Status.INVALID_VALUE)
 
         key = fold_in(self.analysis_key, cycle)
-        posterior, info = run_stage(self.filter, key, prior, likelihood, likelihood.observed.any())
+        posterior, info = run_stage(self.filter, key, prior, likelihood, count > 0)
         posterior = posterior.replace(ensemble=self.shards.for_analysis(posterior.ensemble))
         mean, spread = mean_and_spread(posterior.ensemble, posterior.log_weights)
-        broken = ~jnp.isfinite(spread).all() | jnp.isnan(info.log_likelihood)
+        broken = (counts(~jnp.isfinite(spread))[0] > 0) | jnp.isnan(info.log_likelihood)
         # What a filter makes of a forecast that has diverged would only hide the cause.
         status |= jnp.where(dropped & Status.DIVERGED.value, 0, info.status)
         grid = self.filter._reach if likelihood.errors.cholesky is None else None
@@ -141,7 +143,7 @@ class Cycler:
             info,
             status=status | flag_if(broken, Status.DIVERGED),
             ess=Evidence(prior, likelihood, grid).ess().mean(),
-            misfit=_misfit(prior, predicted, likelihood),
+            misfit=_misfit(prior, predicted, likelihood) / jnp.maximum(count, 1).astype(y.dtype),
             rejected=rejected,
         )
         return Analyzed(prior, posterior, predicted, info, mean, spread)
@@ -205,16 +207,17 @@ def _revive(state: State, predicted: Array, observed: Array) -> tuple[State, Arr
             log_weights, kept = reweigh(log_weights, jnp.log(alive.astype(totals.dtype)))
             hopeless |= kept == -jnp.inf
         turn = (jnp.cumsum(~alive, dtype=jnp.int32) - 1) % jnp.maximum(survivors, 1)
-        ancestors = jnp.where(alive | hopeless, jnp.arange(len(alive)), jnp.searchsorted(jnp.cumsum(alive, dtype=jnp.int32), turn + 1))
+        (donors,) = jnp.nonzero(alive, size=len(alive))
+        ancestors = jnp.where(alive | hopeless, jnp.arange(len(alive)), donors[turn])
         status = flag_if(hopeless, Status.DIVERGED) | Status.DROPPED_MEMBER.value
         return take_members(state, ancestors, log_weights), predicted[ancestors], status
 
-    return run_if(~jnp.isfinite(totals).all(), revived, (state, predicted, jnp.int32(0)))
+    return run_if(counts(~jnp.isfinite(totals))[0] > 0, revived, (state, predicted, jnp.int32(0)))
 
 
 def _misfit(state: State, predicted: Array, likelihood: Likelihood) -> Array:
-    """The mean squared innovation over its expected value; 0 with nothing observed."""
+    """The sum of the squared innovations, each over its expected value."""
     observed = likelihood.observed
     mean, variance = mean_and_variance(jnp.where(observed, predicted, 0), state.log_weights)
     ratios = (likelihood.y - mean) ** 2 / (variance + likelihood.errors.std**2)
-    return ratios.sum() / jnp.maximum(observed.sum(), 1).astype(ratios.dtype)
+    return ratios.sum()

@@ -13,7 +13,7 @@ from jaxda.cycle._core import Stream, advance
 from jaxda.cycle._loop import scan_cycles
 from jaxda.layout import Layout
 from jaxda.likelihood import Errors, observe
-from jaxda.numerics.arrays import matmul
+from jaxda.numerics.products import matmul
 from jaxda.system import System
 
 

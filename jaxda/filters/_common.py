@@ -13,7 +13,7 @@ from jaxda.localization import Localization, Neighborhoods
 from jaxda.numerics.arrays import center
 from jaxda.numerics.control import matters, run_if
 from jaxda.numerics.noise import ensemble_noise
-from jaxda.numerics.weights import reweigh, weighted_center
+from jaxda.numerics.weights import reweigh, scale_log, weighted_center
 from jaxda.protocol import Filter
 from jaxda.state import Info, State, log_weights_of, with_past
 from jaxda.status import Status, flag_if
@@ -104,7 +104,5 @@ def weigh(state: State, likelihood: Likelihood) -> tuple[Array, Info]:
 
 def sum_of_marginals(log_weights: Array, terms: Array, places: Neighborhoods) -> Array:
     """A local particle filter's log-likelihood, from the `(N, p)` terms of the observations."""
-    possible, share = terms > -jnp.inf, places.observation_share()
-    shared = jnp.where(possible | (share == 0), share * jnp.where(possible, terms, 0), -jnp.inf)
-    marginals = reweigh(log_weights[:, None], shared)[1]
+    marginals = reweigh(log_weights[:, None], scale_log(places.observation_share(), terms))[1]
     return jnp.where(places.likelihood.observed, marginals, 0).sum()

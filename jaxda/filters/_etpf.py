@@ -9,7 +9,7 @@ from jax import Array
 from jaxda import checks
 from jaxda.filters._common import Transform, add_noise, centered_with_past, check_scale, weigh
 from jaxda.likelihood import Likelihood
-from jaxda.numerics.arrays import matmul
+from jaxda.numerics.products import matmul
 from jaxda.state import Info, State, split_past
 from jaxda.transport import Sinkhorn, Transport, second_order
 

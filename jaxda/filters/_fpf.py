@@ -10,9 +10,10 @@ from jax import Array
 from jaxda import checks
 from jaxda.filters._common import Transform, add_noise, weigh
 from jaxda.likelihood import Likelihood
-from jaxda.numerics.arrays import center, matmul
+from jaxda.numerics.arrays import center
 from jaxda.numerics.control import bounded_while
 from jaxda.numerics.diffusion_map import feedback_matrix, largest_variance
+from jaxda.numerics.products import matmul
 from jaxda.protocol import equalize
 from jaxda.state import Info, State, split_past, with_past
 from jaxda.status import Status, flag_if

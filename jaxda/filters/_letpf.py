@@ -12,7 +12,8 @@ from jaxda.filters._common import Local, add_noise, check_scale, sum_of_marginal
 from jaxda.filters._etpf import correct
 from jaxda.likelihood import Likelihood
 from jaxda.localization import Chunk
-from jaxda.numerics.arrays import center, einsum, safe_sqrt
+from jaxda.numerics.arrays import center, safe_sqrt
+from jaxda.numerics.products import einsum
 from jaxda.numerics.weights import is_uneven, reweigh
 from jaxda.state import Info, State, log_weights_of, split_past, with_past
 from jaxda.status import Status, flag_if, merge_flags

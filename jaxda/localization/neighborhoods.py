@@ -11,7 +11,10 @@ from jax import Array
 from jaxda.likelihood import Likelihood
 from jaxda.localization.grid import Localization, as_sites, check_sites
 from jaxda.localization.tapers import TAPERS
-from jaxda.numerics.arrays import matmul, safe_divide
+from jaxda.numerics.arrays import safe_divide
+from jaxda.numerics.control import computed_once, with_derivative_of
+from jaxda.numerics.products import matmul
+from jaxda.numerics.weights import scale_log
 
 _CHUNK_ELEMENTS = {"cpu": 1 << 18, "other": 1 << 25}
 """The size of a chunk's working arrays: within the cache on a CPU, enough to fill a GPU."""
@@ -55,6 +58,8 @@ class Chunk:
         return values[..., None] if self._whole.dense else self._gather(values, self.index)
 
     def _gather(self, values: Array, index: Array) -> Array:
+        if self._whole.shards.count == 1 and values.ndim == 2:
+            return with_derivative_of(gather, _gather_entries)(values, index)
         # Each device looks up the whole chunk in its own share, so none needs all of `values`.
         along = self._whole.shards.along
         found = gather(along(-1, values), along(None, index.T))
@@ -73,14 +78,7 @@ class Chunk:
                 jnp.stack([jnp.where(terms > -jnp.inf, terms, 0), terms == -jnp.inf]), self.weight
             )
             return jnp.where(ruled_out > 0, -jnp.inf, total)
-        terms, weight = self.near(terms), self.weight
-        possible = terms > -jnp.inf
-        tapered = weight * jnp.where(possible, terms, 0)
-        tapered = jnp.where(possible | (weight == 0), tapered, -jnp.inf)
-        if len(weight) > 16:
-            return tapered.sum(1)
-        # XLA is slow to reduce a short axis in the middle.
-        return functools.reduce(jnp.add, jnp.unstack(tapered, axis=1))
+        return computed_once(_tapered_sum, self.weight, self.near(terms))
 
     def other_components(self, values: Array) -> tuple[Array, Array]:
         """State values `(..., d)` at the components of the places nearby, and their taper."""
@@ -93,6 +91,24 @@ class Chunk:
 def gather(values: Array, index: Any) -> Array:
     """`values[..., index]` for indices that are known to be valid."""
     return jnp.take(values, index, axis=-1, mode="clip")
+
+
+def _tapered_sum(weight: Array, terms: Array) -> Array:
+    tapered = scale_log(weight, terms)
+    if len(weight) > 16:
+        return tapered.sum(1)
+    # XLA is slow to reduce a short axis in the middle.
+    return functools.reduce(jnp.add, jnp.unstack(tapered, axis=1))
+
+
+def _gather_entries(values: Array, index: Array) -> Array:
+    """`gather` of `(N, p)`. XLA would fetch whole columns, and put the members last."""
+
+    def entries(values: Array, index: Array) -> Array:
+        index = jnp.broadcast_to(index.ravel(), (len(values), index.size))
+        return jnp.take_along_axis(values, index, 1, mode="clip")
+
+    return computed_once(entries, values, index).reshape(len(values), *index.shape)
 
 
 class Neighborhoods:

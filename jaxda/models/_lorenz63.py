@@ -11,8 +11,12 @@ from jax import Array
 
 from jaxda import checks
 from jaxda.checks import Scalar
-from jaxda.models._stepping import floating, repeat, require_shape, scalars, with_derivative_of
+from jaxda.models._stepping import floating, repeat, require_shape, scalars
+from jaxda.numerics.control import computed_once, with_derivative_of
 from jaxda.pytree import Module
+
+_LEAP = 3
+"""Time steps in one kernel, whose values then stay in registers."""
 
 
 class Lorenz63(Module):
@@ -60,7 +64,7 @@ class Lorenz63(Module):
     def _advance_members(self, members: Array, keys: Any, u: Any) -> Array:
         require_shape(self, members.shape[1:], members.shape[1:] == (3,), "(3,)")
         parameters = scalars(self, members.dtype, "dt", "sigma", "rho", "beta")
-        advance = with_derivative_of(partial(_by_rows, self.steps), partial(_by_blocks, self.steps))
+        advance = with_derivative_of(partial(_by_rows, self.steps), partial(_in_leaps, self.steps))
         return advance(members, parameters)
 
 
@@ -84,17 +88,19 @@ def _by_rows(steps: int, members: Array, parameters: Sequence[Array]) -> Array:
     return jnp.stack(repeat(lambda rows: _rk4(rows, parameters), list(members.T), steps), axis=1)
 
 
-def _by_blocks(steps: int, members: Array, parameters: Sequence[Array]) -> Array:
+def _in_leaps(steps: int, members: Array, parameters: Sequence[Array]) -> Array:
     # A CPU kernel of XLA has one output, so three rows cost three whole Runge-Kutta steps. With
-    # one output of shape (blocks, 3, width), LLVM unrolls the two short axes and shares the work.
-    size = len(members)
-    width = 8 if size >= 64 else 1
-    padded = jnp.pad(members, ((0, -size % width), (0, 0)))
-    component = jnp.arange(3)[:, None]
+    # one output of shape (N, 3), LLVM unrolls the short axis and shares the work.
+    def leap(count: int, members: Array, parameters: Sequence[Array]) -> Array:
+        state = [members[:, i : i + 1] for i in range(3)]
+        for _ in range(count):
+            state = _rk4(state, parameters)
+        component = jnp.arange(3)
+        return jnp.where(component == 0, state[0], jnp.where(component == 1, *state[1:]))
 
-    def step(blocks: Array) -> Array:
-        x, y, z = _rk4([blocks[:, i : i + 1] for i in range(3)], parameters)
-        return jnp.where(component == 0, x, jnp.where(component == 1, y, z))
-
-    blocks = repeat(step, padded.reshape(-1, width, 3).mT, steps)
-    return blocks.mT.reshape(-1, 3)[:size]
+    leaps, rest = divmod(steps, _LEAP)
+    if rest:
+        members = computed_once(partial(leap, rest), members, parameters)
+    if leaps == 1:
+        return computed_once(partial(leap, _LEAP), members, parameters)
+    return repeat(lambda x: leap(_LEAP, x, parameters), members, leaps) if leaps else members

@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxda import checks
 from jaxda.checks import Scalar
-from jaxda.models._stepping import floating, repeat, require_shape, scalars, with_derivative_of
+from jaxda.models._stepping import floating, repeat, require_shape, scalars
+from jaxda.numerics.control import computed_once, with_derivative_of
 from jaxda.pytree import Module
 
 _LONG_RING = 512
@@ -54,14 +55,20 @@ class Lorenz96(Module):
         require_shape(self, tuple(shape), len(shape) == 1 and shape[0] >= 4, "(d,) with d >= 4")
         dt, forcing = scalars(self, members.dtype, "dt", "forcing")
 
-        def advance(x: Array, stride: int) -> Array:
+        def advance(x: Array, dt: Array, forcing: Array, stride: int = 1) -> Array:
             step = with_derivative_of(partial(_rk4, stride), partial(_rk4_one_halo, stride))
             return repeat(lambda x: step(x, dt, forcing), x, self.steps)
 
+        def interleaved(x: Array, dt: Array, forcing: Array) -> Array:
+            # The members make one long loop, which vectorizes whatever their number.
+            return advance(x.T.ravel(), dt, forcing, size).reshape(-1, size).T
+
         if shape[0] >= _LONG_RING:
-            return advance(members, 1)
-        # Interleaved members make one long loop, which vectorizes whatever their number.
-        return advance(members.T.ravel(), size).reshape(-1, size).T
+            return advance(members, dt, forcing)
+        if self.steps == 1 and shape[0] >= 32:  # too little work to pay for transposing
+            run = with_derivative_of(interleaved, partial(computed_once, advance))
+            return run(members, dt, forcing)
+        return interleaved(members, dt, forcing)
 
 
 def _halo(stride: int, x: Array, left: int, right: int) -> Array:

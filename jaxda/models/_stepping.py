@@ -42,10 +42,3 @@ def repeat(step: Callable[[T], T], x: T, steps: int) -> T:
         return step(x)
     step = jax.checkpoint(step, prevent_cse=False)
     return jax.lax.scan(lambda x, _: (step(x), None), x, length=steps)[0]
-
-
-def with_derivative_of(plain: Callable[..., T], fast: Callable[..., T]) -> Callable[..., T]:
-    """`fast`, differentiated as `plain`: the same function, in a form whose transpose is cheap."""
-    function = jax.custom_jvp(fast)
-    function.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
-    return function

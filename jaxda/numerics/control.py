@@ -1,5 +1,6 @@
-"""Branches that stay branches under `vmap`."""
+"""Control over what is computed: branches that stay branches under `vmap`, and bounded loops."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 T = TypeVar("T")
+
+_PIECE = 640
 
 
 @jax.custom_batching.custom_vmap
@@ -51,20 +54,47 @@ def run_if(predicate: Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(any_in_batch(predicate), computed, lambda: otherwise)
 
 
-def computed_once(function: Callable[..., T], *args: Any) -> T:
+def with_derivative_of(plain: Callable[..., T], fast: Callable[..., T]) -> Callable[..., T]:
+    """`fast`, differentiated as `plain`: the same function, in a form whose transpose is cheap."""
+    function = jax.custom_jvp(fast)
+    function.defjvp(lambda x, dx: (function(*x), jax.jvp(plain, x, dx)[1]))
+    return function
+
+
+def computed_once(function: Callable[..., Array], *args: Any) -> Array:
     """`function(*args)`, which XLA's CPU backend must store and not repeat in each of its uses.
 
     That backend copies elementwise work into every kernel that reads it, however long the work is,
-    and it removes optimization barriers first. A branch that is always taken holds.
+    and it removes optimization barriers first. A branch that is always taken holds. `function`
+    must take all of its arrays as arguments.
     """
-    function = jax.jit(function)  # so that the shapes and both platforms share one trace
+    function = jax.jit(function)  # so that the shapes and all platforms share one trace
 
-    def in_a_branch(*args: Any) -> T:
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
-        taken = jax.lax.optimization_barrier(jnp.int32(1))
-        return jax.lax.switch(taken, [lambda *_: zeros, function], *args)
+    def in_a_branch(*args: Any) -> Array:
+        like = jax.eval_shape(function, *args)
+        branches = [lambda *_: jnp.zeros_like(like), function]
+        return jax.lax.switch(jax.lax.optimization_barrier(jnp.int32(1)), branches, *args)
 
-    return jax.lax.platform_dependent(*args, cpu=in_a_branch, default=function)
+    stored = functools.partial(jax.lax.platform_dependent, cpu=in_a_branch, default=function)
+    return with_derivative_of(function, lambda *args: stored(*args))(*args)
+
+
+def entry_by_entry(function: Callable[..., Array], values: Array, *args: Any) -> Array:
+    """`computed_once(function, values, *args)` for long elementwise work on a vector.
+
+    XLA's CPU backend shares such a kernel among threads long before that pays: waking one takes
+    as long as drawing ten thousand numbers. In pieces, the work stays on one.
+    """
+    count = len(values)
+    if not _PIECE < count <= 64 * _PIECE:
+        return computed_once(function, values, *args)
+    pieces = -(-count // _PIECE)
+
+    def in_pieces(values: Array, *args: Any) -> Array:
+        rows = jnp.pad(values, (0, -count % pieces)).reshape(pieces, -1)
+        return jax.lax.map(lambda row: computed_once(function, row, *args), rows).ravel()[:count]
+
+    return jax.lax.platform_dependent(values, *args, cpu=in_pieces, default=function)
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.numerics.control import computed_once
+from jaxda.numerics.control import entry_by_entry
 from jaxda.numerics.keys import bits
 
 # The inverse error function to seven digits (Giles 2011): polynomials for the middle and the tails.
@@ -41,7 +41,7 @@ def normal(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
         factor = jnp.where(w < 5, _horner(_MIDDLE, w - 2.5), _horner(_TAILS, jnp.sqrt(w) - 3))
         return math.sqrt(2) * factor * level
 
-    return computed_once(quantile, bits(key, (math.prod(shape),))).reshape(shape)
+    return entry_by_entry(quantile, bits(key, (math.prod(shape),))).reshape(shape)
 
 
 def _log(x: Array) -> Array:

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.numerics.arrays import matmul
 from jaxda.numerics.control import fast_or_safe
+from jaxda.numerics.products import matmul, row_products
 
 
 def inverse_cholesky(matrix: Array) -> Array:
     """The upper triangular W with W W' equal to the inverse of `matrix`."""
-    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    # Both transpositions change no number, and give LAPACK its layout without a copy.
+    lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype).T
     return jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
 
 
@@ -24,13 +25,13 @@ def gain_update(
     size, count = y.shape
     tall = y if count <= size else y.T
     identity = jnp.eye(tall.shape[1], dtype=y.dtype)
-    gram = matmul(tall.T, tall)
+    gram = row_products(tall.T)
 
     def by_cholesky() -> tuple[Array, Array]:
         root = inverse_cholesky(identity + gram)
         return matmul(tall, root), root
 
-    stiff = jnp.trace(gram) > jnp.finfo(y.dtype).eps ** -0.3
+    stiff = jnp.diagonal(gram).sum() > jnp.finfo(y.dtype).eps ** -0.3
     scaled, root = fast_or_safe(stiff, by_cholesky, lambda: _by_qr(tall))
     if count <= size:
         left, right = root, scaled

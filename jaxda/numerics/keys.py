@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.numerics.control import computed_once
+from jaxda.numerics.control import computed_once, entry_by_entry
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
@@ -38,10 +38,11 @@ def bits(key: Array, shape: tuple[int, ...]) -> Array:
     if not _is_threefry(key) or count >= 2**32:
         return jax.random.bits(key, shape, jnp.uint32)
 
-    def words(data: Array) -> Array:
-        return jnp.bitwise_xor(*_threefry(data, jnp.arange(count, dtype=jnp.uint32)))
+    def words(counter: Array, data: Array) -> Array:
+        return jnp.bitwise_xor(*_threefry(data, counter))
 
-    return computed_once(words, jax.random.key_data(key)).reshape(shape)
+    counter = jnp.arange(count, dtype=jnp.uint32)
+    return entry_by_entry(words, counter, jax.random.key_data(key)).reshape(shape)
 
 
 def _is_threefry(key: Array) -> bool:

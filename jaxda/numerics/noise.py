@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda import checks
-from jaxda.numerics.arrays import center, matmul, safe_divide, safe_sqrt
+from jaxda.numerics.arrays import center, safe_divide, safe_sqrt
 from jaxda.numerics.draws import normal
+from jaxda.numerics.products import matmul, row_products
 
 
 def ensemble_noise(key: Array, anomalies: Array) -> Array:
@@ -19,7 +20,7 @@ def ensemble_noise(key: Array, anomalies: Array) -> Array:
         # The root of the correlations, not of the covariance: components may have any units.
         scale = safe_sqrt((root**2).sum(0))
         unit = safe_divide(root, scale)
-        root = scale[None] if dimension == 1 else _symmetric_root(matmul(unit.T, unit)) * scale
+        root = scale[None] if dimension == 1 else _symmetric_root(row_products(unit.T)) * scale
     return matmul(normal(key, (size, len(root)), root.dtype), root)
 
 

@@ -19,8 +19,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.numerics.arrays import einsum, matmul, safe_sqrt
-from jaxda.numerics.control import fast_or_safe
+from jaxda.numerics.arrays import safe_sqrt
+from jaxda.numerics.control import computed_once, fast_or_safe
+from jaxda.numerics.products import einsum, matmul, row_products
 
 _CONDITION = 30.0
 _UNROLL_UP_TO = 12
@@ -34,15 +35,14 @@ def square_root_update(y: Array, innovation: Array, anomalies: Array) -> tuple[A
         return _one_observation(y, innovation[0], anomalies)
     if 2 * count < size or size > 128:
         return by_svd(y, innovation, anomalies)
-    gram = matmul(y, y.T)
+    gram = row_products(y)
 
     def by_products() -> tuple[Array, Array]:
         identity = jnp.eye(size, dtype=y.dtype)
         root = _inverse_root_times(gram, None, identity, matmul, unroll=True)
         pull = matmul(root, matmul(y, innovation))
-        log_det = jnp.log(jnp.diagonal(jnp.linalg.cholesky(identity + gram))).sum()
         transform = root + matmul(pull, root) / math.sqrt(size - 1)
-        evidence = ((pull**2).sum() - (innovation**2).sum()) / 2 - log_det
+        evidence = ((pull**2).sum() - (innovation**2).sum()) / 2 + _log_det(root, identity + gram)
         return matmul(transform, anomalies), evidence
 
     return fast_or_safe(_is_stiff(gram), by_products, lambda: by_svd(y, innovation, anomalies))
@@ -63,7 +63,11 @@ def local_square_root_update(y: Array, innovation: Array, weight: Array, anomali
 
     if count + width < size:
         # On the span of [Y, A], Y Y' acts as the small matrix [[Y'Y, Y'A], [0, 0]].
-        top = _products(scaled_y, jnp.concatenate([scaled_y, anomalies], 1), axes=(0, 0))
+        root = safe_sqrt(weight)
+        top = (
+            jnp.concatenate([_products(y, y, (0, 0)) * root, _products(y, anomalies, (0, 0))], 1)
+            * root[:, None]
+        )
         gram = top[:, :count]
 
         def parts() -> tuple[Array, Array]:
@@ -74,7 +78,7 @@ def local_square_root_update(y: Array, innovation: Array, weight: Array, anomali
             solved = _solve_each(matrix, jnp.concatenate([picks, pull], 1))
             moved, pull = solved[:, :width], solved[:count, width:]
             shift = _products(pull, _products(top, moved), axes=(0, 0))
-            return anomalies + _products(scaled_y, moved[:count]), shift
+            return anomalies + _products(y, root[:, None] * moved[:count]), shift
 
     else:
         if y.shape[2] == 1 and size < places:
@@ -106,6 +110,18 @@ def _one_observation(y: Array, innovation: Array, anomalies: Array) -> tuple[Arr
     return anomalies + pull * (y * anomalies).sum(0), evidence
 
 
+@jax.custom_jvp
+def _log_det(root: Array, matrix: Array) -> Array:
+    """The log-determinant of `root`, which is `matrix` to the power -1/2."""
+    lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return -jnp.log(jnp.diagonal(lower)).sum()
+
+
+@_log_det.defjvp
+def _log_det_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    return _log_det(*primals), -(matmul(primals[0], primals[0]) * tangents[1]).sum() / 2
+
+
 def _is_stiff(gram: Array) -> Array:
     """Whether an eigenvalue may pass the limit; the Frobenius norm bounds them all."""
     return (gram**2).sum((0, 1)).max() > (_CONDITION - 1) ** 2
@@ -114,7 +130,7 @@ def _is_stiff(gram: Array) -> Array:
 def _products(a: Array, b: Array, axes: tuple[int, int] = (1, 0)) -> Array:
     """Matrix products over `axes`, with the batch last: small matrices vectorize across it."""
     length, rows, columns = a.shape[axes[0]], a.shape[1 - axes[0]], b.shape[1 - axes[1]]
-    if length > (_UNROLL_UP_TO if min(rows, columns) > 1 else 4 * _UNROLL_UP_TO):
+    if length > (_UNROLL_UP_TO if rows * columns > 36 else 4 * _UNROLL_UP_TO):
         return einsum(f"{('ji', 'ij')[axes[0]]}g,{('jk', 'kj')[axes[1]]}g->ikg", a, b)
     pairs = zip(jnp.unstack(a, axis=axes[0]), jnp.unstack(b, axis=axes[1]), strict=True)
     return functools.reduce(jnp.add, (left[:, None] * right for left, right in pairs))
@@ -145,7 +161,10 @@ def _inverse_root_times(
         matrix, operand = carry
         factor = ab[0] * identity - ab[1] * matrix
         operand = factor if operand is None else product(factor, operand)
-        return (product(product(factor, factor), matrix), operand), None
+        square = (
+            product(factor, factor) if unroll else computed_once(lambda t: product(t, t), factor)
+        )
+        return (product(square, matrix), operand), None
 
     carry = (identity + gram) / _CONDITION, operand
     if unroll:

@@ -7,11 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.numerics.arrays import center, safe_sqrt, total
+from jaxda.numerics.control import computed_once
 
 
 def uniform(members: Array) -> Array:
     """Equal log-weights for `members`."""
     return jnp.full(len(members), -math.log(len(members)), members.dtype)
+
+
+def scale_log(exponent: Array | float, log_prob: Array) -> Array:
+    """The log of a power of a likelihood. What is impossible stays so, unless the power is 0."""
+    possible = log_prob > -jnp.inf
+    scaled = exponent * jnp.where(possible, log_prob, 0)
+    return jnp.where(possible | (exponent == 0), scaled, -jnp.inf)
 
 
 def reweigh(log_weights: Array, log_prob: Array) -> tuple[Array, Array]:
@@ -24,15 +32,22 @@ def reweigh(log_weights: Array, log_prob: Array) -> tuple[Array, Array]:
     # The largest term goes first: next to log_prob = -1e8, float32 would lose the old weights.
     joint = log_weights + jnp.where(possible, log_prob - jnp.where(possible, top, 0), 0)
     peak = jax.lax.stop_gradient(joint.max(0))
-    log_sum = peak + jnp.log(total(jnp.exp(joint - peak)))
+    log_sum = peak + jnp.log(total(_exp(joint, peak)))
     return joint - log_sum, top + log_sum
 
 
 def effective_size(log_weights: Array) -> Array:
     """1 / sum w^2, for log-weights that need not be normalized; 0 if every weight is 0."""
     top = jax.lax.stop_gradient(log_weights.max(0))
-    weights = jnp.exp(log_weights - jnp.where(top > -jnp.inf, top, 0))
+    weights = _exp(log_weights, jnp.where(top > -jnp.inf, top, 0))
     return weights.sum(0) ** 2 / jnp.maximum((weights**2).sum(0), 0.5)
+
+
+def _exp(log_weights: Array, top: Array) -> Array:
+    """exp(log_weights - top). Fused into a large sum, XLA's exponential is several times slower."""
+    if log_weights.size < 512:
+        return jnp.exp(log_weights - top)
+    return computed_once(lambda a, b: jnp.exp(a - b), log_weights, top)
 
 
 def is_uneven(log_weights: Array) -> Array:
@@ -65,8 +80,11 @@ def with_weighted_moments(anomalies: Array, log_weights: Array) -> Array:
 
 def mean_and_variance(members: Array, log_weights: Array | None) -> tuple[Array, Array]:
     """The weighted mean and variance; with equal weights the divisor is N - 1."""
-    mean, anomalies = weighted_center(members, log_weights)
-    return mean, total(anomalies**2) / (len(members) - 1)
+    mean, anomalies = center(members, log_weights)
+    if log_weights is None:
+        return mean, total(anomalies**2) / (len(members) - 1)
+    weights = jnp.exp(log_weights).reshape(-1, *[1] * (members.ndim - 1))
+    return mean, total(weights * anomalies * anomalies) * (len(members) / (len(members) - 1))
 
 
 def mean_and_spread(members: Array, log_weights: Array | None) -> tuple[Array, Array]:

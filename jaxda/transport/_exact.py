@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda import checks
-from jaxda.numerics.arrays import matmul, squared_distances
+from jaxda.numerics.arrays import ascending_order, squared_distances
+from jaxda.numerics.products import matmul
 from jaxda.status import Status, flag_if
 from jaxda.transport._base import Transport, as_problem, rescale, scaled_weights
 from jaxda.transport._simplex import optimize
@@ -60,7 +61,7 @@ def _plan(points: Array, log_weights: Array, limit: int) -> tuple[Array, Array]:
     points, mass = jnp.where(finite, points, 0), jnp.where(finite, mass, 1)
 
     # The staircase of members sorted along their longest axis is a good first basis.
-    order = jnp.argsort(_along_main_axis(points)).astype(jnp.int32)
+    order = ascending_order(_along_main_axis(points))
     cost = integer_cost(squared_distances(points[order]))
     tree, unfinished = staircase(cost, jax.lax.stop_gradient(mass[order])), False
     if points.shape[1] > 1:

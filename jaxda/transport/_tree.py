@@ -17,6 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.numerics.arrays import running_sum
+
 
 class Tree(NamedTuple):
     """A feasible basis. Nodes are the rows, then the columns; edge 0 is a spare with no sides.
@@ -60,7 +62,7 @@ def staircase(cost: Array, mass: Array) -> Tree:
     # On an axis of mass, column j covers [j, j + 1] and row i covers [lower[i], upper[i]].
     units = jnp.round(mass * 2.0**coarse).astype(cost.dtype)
     units += jnp.where(index == jnp.argmax(units), (n << coarse) - units.sum(dtype=units.dtype), 0)
-    upper = jnp.cumsum(units, dtype=units.dtype)
+    upper = running_sum(units)
     lower = upper - units
     first_column = jnp.minimum(lower >> coarse, n - 1).astype(jnp.int32)
     last_column = jnp.minimum(upper >> coarse, n - 1).astype(jnp.int32)
@@ -89,7 +91,7 @@ def staircase(cost: Array, mass: Array) -> Tree:
     )
 
     rises = cost[index, first_column] - cost[jnp.maximum(index - 1, 0), first_column]
-    of_rows = jnp.cumsum(rises, dtype=cost.dtype)
+    of_rows = running_sum(rises)
     potential = jnp.concatenate([of_rows, of_rows[first_row] - cost[first_row, index]])
     return Tree(row * n + column, flow, enter, leave, position, potential)
 
