@@ -5,9 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 import jaxda as jd
-from jaxda import batching
+from jaxda.batching import _chunks, _cores, _devices, _lapack
+from jaxda.batching._program import Program, operations
 from tests.problems import FIVE, KEY, random_walk
 
 
@@ -30,9 +33,9 @@ def test_a_grid_of_filters_compiles_once():
 
     found = jd.batch(run, jd.ESRF(inflation=[1, 1.1, 1.2]))
     np.testing.assert_allclose(found.mean[2], run(jd.ESRF(inflation=1.2)).mean)
-    before = batching._in_chunks._cache_size()
+    before = _chunks.beside_others._cache_size()
     jd.batch(lambda filter: run(filter), jd.ESRF(inflation=[1.3, 1.4, 1.5]))
-    assert batching._in_chunks._cache_size() == before
+    assert _chunks.beside_others._cache_size() == before
 
 
 def test_a_change_in_what_the_function_reads_is_seen():
@@ -52,10 +55,52 @@ def test_gradients_pass_through_closures_and_arguments():
     np.testing.assert_allclose(jax.grad(total, 1)(0.3, xs), 0.3 * np.cos(0.3 * xs))
 
 
+def looping(step):
+    return lambda x: jax.lax.scan(lambda x, _: (step(x), None), x, length=3)[0]
+
+
+@pytest.mark.parametrize(
+    ("step", "item", "expected"),
+    [
+        (jnp.sin, np.ones(75), True),
+        (jnp.sin, np.ones(5000), False),
+        (lambda x: jax.lax.while_loop(lambda x: x < 9, lambda x: 2 * x, x), 1.0, False),
+        (lambda x: jax.pure_callback(np.sin, jax.typeof(x), x), np.ones(2), False),
+        (lambda x: jax.debug.callback(id, x) or x, 1.0, False),
+        (lambda key: jax.random.fold_in(key, 1), KEY, True),
+        (lambda key: jax.random.fold_in(key, 1), jax.random.key(0, impl="rbg"), False),
+    ],
+)
+def test_only_small_plain_loops_are_vectorized_on_a_cpu(step, item, expected):
+    assert _cores._gains_by_vmap(Program.of(looping(step), item).equations) == expected
+
+
+def test_an_operation_that_vmap_does_not_know_still_runs_on_a_cpu():
+    double = Primitive("double")
+    double.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(double, mlir.lower_fun(lambda x: 2 * x, multiple_results=False))
+    xs = jax.device_put(np.arange(1000.0), jax.devices("cpu")[0])
+    found = _cores.on_cores(Program.of(looping(double.bind), xs[0]), xs, None)
+    np.testing.assert_array_equal(found, 8 * xs)
+
+
+@pytest.mark.skipif(not _lapack.BLOCKS, reason="this jaxlib factors a stack on one thread")
+def test_runs_side_by_side_give_lapack_one_matrix_at_a_time():
+    def invert(stack):
+        return jax.lax.cond(stack.sum() > 0, looping(jnp.linalg.inv), jnp.linalg.cholesky, stack)
+
+    stacks = np.random.default_rng(0).random((4, 3, 5, 5)) + 5 * np.eye(5)
+    traced = _chunks.beside_others.trace(Program.of(invert, stacks[0]), stacks, chunk=2)
+    calls = [e for e in operations(traced.jaxpr, set()) if e.primitive.name in _lapack._ROUTINES]
+    assert {e.primitive.name for e in calls} == {"lu", "triangular_solve", "cholesky"}
+    assert {e.invars[0].aval.shape for e in calls} == {(5, 5)}
+    np.testing.assert_allclose(jd.batch(invert, stacks, chunk=2), np.linalg.inv(stacks))
+
+
 def test_chunks_fit_the_memory_that_a_device_reports():
-    program = batching._Program.of(lambda x: x * jnp.arange(1000.0), 1.0)
+    program = Program.of(lambda x: x * jnp.arange(1000.0), 1.0)
     device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 160_000})
-    assert 5 <= batching._items_that_fit(program, 1.0, device) <= 10
+    assert 5 <= _devices.items_that_fit(program, 1.0, device) <= 10
 
 
 @pytest.mark.parametrize("args", [(np.ones(2), np.ones(3)), 1.0, [1, 2], None])

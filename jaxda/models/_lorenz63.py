@@ -12,11 +12,14 @@ from jax import Array
 from jaxda import checks
 from jaxda.checks import Scalar
 from jaxda.models._stepping import floating, repeat, require_shape, scalars
-from jaxda.numerics.control import computed_once, with_derivative_of
+from jaxda.numerics.control import computed_once, in_pieces, with_derivative_of
 from jaxda.pytree import Module
 
 _LEAP = 3
 """Time steps in one kernel, whose values then stay in registers."""
+
+_PIECE = 200
+"""The most members for which XLA keeps that kernel on one thread."""
 
 
 class Lorenz63(Module):
@@ -64,8 +67,8 @@ class Lorenz63(Module):
     def _advance_members(self, members: Array, keys: Any, u: Any) -> Array:
         require_shape(self, members.shape[1:], members.shape[1:] == (3,), "(3,)")
         parameters = scalars(self, members.dtype, "dt", "sigma", "rho", "beta")
-        advance = with_derivative_of(partial(_by_rows, self.steps), partial(_in_leaps, self.steps))
-        return advance(members, parameters)
+        fast = partial(in_pieces, partial(_in_leaps, self.steps), _PIECE)
+        return with_derivative_of(partial(_by_rows, self.steps), fast)(members, parameters)
 
 
 def _rk4(state: Sequence[Array], parameters: Sequence[Array]) -> list[Array]:

@@ -10,8 +10,6 @@ from jax import Array
 
 T = TypeVar("T")
 
-_PIECE = 640
-
 
 @jax.custom_batching.custom_vmap
 def any_in_batch(predicate: Array) -> Array:
@@ -79,22 +77,30 @@ def computed_once(function: Callable[..., Array], *args: Any) -> Array:
     return with_derivative_of(function, lambda *args: stored(*args))(*args)
 
 
-def entry_by_entry(function: Callable[..., Array], values: Array, *args: Any) -> Array:
-    """`computed_once(function, values, *args)` for long elementwise work on a vector.
+def in_pieces(function: Callable[..., Array], longest: int, values: Array, *args: Any) -> Array:
+    """`function(values, *args)`, for long work that treats each row of `values` by itself.
 
     XLA's CPU backend shares such a kernel among threads long before that pays: waking one takes
-    as long as drawing ten thousand numbers. In pieces, the work stays on one.
+    as long as drawing ten thousand numbers. In pieces of at most `longest` rows, the work stays on
+    one. With very many rows the threads do pay, and get them whole.
     """
     count = len(values)
-    if not _PIECE < count <= 64 * _PIECE:
-        return computed_once(function, values, *args)
-    pieces = -(-count // _PIECE)
+    pieces = -(-count // longest)
+    if not 1 < pieces <= 64:
+        return function(values, *args)
 
-    def in_pieces(values: Array, *args: Any) -> Array:
-        rows = jnp.pad(values, (0, -count % pieces)).reshape(pieces, -1)
-        return jax.lax.map(lambda row: computed_once(function, row, *args), rows).ravel()[:count]
+    def looped(values: Array, *args: Any) -> Array:
+        padded = jnp.pad(values, [(0, -count % pieces)] + [(0, 0)] * (values.ndim - 1))
+        parts = padded.reshape(pieces, -1, *values.shape[1:])
+        done = jax.lax.map(lambda part: function(part, *args), parts)
+        return done.reshape(-1, *done.shape[2:])[:count]
 
-    return jax.lax.platform_dependent(values, *args, cpu=in_pieces, default=function)
+    return jax.lax.platform_dependent(values, *args, cpu=looped, default=function)
+
+
+def entry_by_entry(function: Callable[..., Array], values: Array, *args: Any) -> Array:
+    """`function(values, *args)` for long elementwise work on a vector: once, and on one thread."""
+    return in_pieces(functools.partial(computed_once, function), 640, values, *args)
 
 
 @jax.custom_jvp

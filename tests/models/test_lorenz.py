@@ -46,18 +46,20 @@ def test_fourth_order(kind, size):
 
 
 @pytest.mark.parametrize(
-    ("kind", "shape"),
+    ("kind", "shape", "steps"),
     [
-        (Lorenz63, (5, 3)),
-        (Lorenz63, (67, 3)),
-        (Lorenz96, (3, 4)),  # a ring shorter than its halo
-        (Lorenz96, (5, 40)),
-        (Lorenz96, (2, 600)),
+        *((Lorenz63, (5, 3), steps) for steps in (1, 3, 5, 7)),
+        (Lorenz63, (401, 3), 7),  # in uneven pieces
+        (Lorenz96, (3, 4), 3),  # a ring shorter than its halo
+        (Lorenz96, (3, 4), 1),
+        (Lorenz96, (5, 40), 3),
+        (Lorenz96, (5, 40), 1),
+        (Lorenz96, (2, 600), 3),
     ],
 )
-def test_every_layout_is_the_textbook_step(kind, shape):
-    x, model = states(*shape), kind(dt=0.01, steps=3, **PARAMETERS[kind])
-    expected = rk4(TENDENCY[kind], x, 0.01, 3, **PARAMETERS[kind])
+def test_every_layout_is_the_textbook_step(kind, shape, steps):
+    x, model = states(*shape), kind(dt=0.01, steps=steps, **PARAMETERS[kind])
+    expected = rk4(TENDENCY[kind], x, 0.01, steps, **PARAMETERS[kind])
     np.testing.assert_allclose(model._advance_members(x, None, None), expected, atol=1e-12)
 
 
