@@ -20,15 +20,16 @@ def batch(fn: Callable[[Any], Any], args: Any, *, chunk: int | None = None) -> A
 
     The items are shared among all devices, those of other `jax.distributed` processes included.
     A GPU or TPU takes its share by `vmap`, in chunks that fit its memory. A CPU takes one item at
-    a time on each core, because under `vmap` every item waits for the slowest loop and runs
-    every branch that any of them needs. Inside `jit` or `grad`, it stays on one device.
+    a time on each core, or a few by `vmap` if they are small and none can keep the others
+    waiting. Inside `jit` or `grad`, it stays on one device.
 
     Args:
         fn: A function of one argument. It is traced at every call, and compiled again only if it
             does something else. Numbers that change between calls belong in `args`, or, unless
             they are Python integers, in a `jax.tree_util.Partial`.
         args: A pytree whose leaves share a leading axis, of any length.
-        chunk: How many items a device takes at once, in place of the automatic choice.
+        chunk: How many items a device takes at once, in place of the automatic choice. With 1,
+            an item's round-off does not depend on the number of items or of cores.
 
     Examples:
         >>> batch(lambda pair: pair[0] * pair[1], (jnp.arange(3), jnp.arange(3))).tolist()

@@ -64,8 +64,8 @@ def _looped(equation: Any) -> Any:
     if math.prod(stack) <= 1:
         return equation
 
-    def routine(operands: Any) -> Any:
-        return equation.primitive.bind(*operands, **equation.params)
+    def routine(xs: Any) -> Any:
+        return equation.primitive.bind(*xs, **equation.params)
 
     for _ in stack:
         routine = functools.partial(jax.lax.map, routine)

@@ -1,7 +1,6 @@
 """What the tempering filters share: deciding at each place, and adding up their stages."""
 
 import functools
-from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -72,19 +71,22 @@ def frozen_unless(runs: Array, exponent: Array) -> Array:
     return jnp.where(runs, exponent, jax.lax.stop_gradient(exponent))
 
 
-def combine(infos: dict[str, Info], **fields: Any) -> Info:
-    """The report of several stages. `fields` are the tempering filter's own part of it."""
-
-    def union(values: Iterable[Array], name: str) -> Array:
-        return functools.reduce(jnp.bitwise_or, values, fields[name])
-
-    fields = {"status": jnp.int32(0), "details": {}} | fields
+def combine(
+    infos: dict[str, Info],
+    *,
+    status: Array,
+    tempered: Array,
+    alpha: Array,
+    details: dict[str, Array] | None = None,
+) -> Info:
+    """The report of several stages. The other arguments are the tempering filter's own part."""
+    stages = infos.values()
     return Info(
-        sum(info.log_likelihood for info in infos.values()),
-        status=union((info.status for info in infos.values()), "status"),
-        tempered=union((info.tempered for info in infos.values()), "tempered"),
-        alpha=fields["alpha"],
-        details=fields["details"] | {name: i.details for name, i in infos.items() if i.details},
+        sum(info.log_likelihood for info in stages),
+        status=functools.reduce(jnp.bitwise_or, (info.status for info in stages), status),
+        tempered=functools.reduce(jnp.bitwise_or, (info.tempered for info in stages), tempered),
+        alpha=alpha,
+        details=(details or {}) | {name: i.details for name, i in infos.items() if i.details},
     )
 
 

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import jaxda as jd
 from jaxda.localization import neighborhoods
-from tests.problems import KEY, analyze, still
+from tests.problems import KEY, analyze, slope, still
 from tests.reference import gaspari_cohn, square_root
 
 RNG = np.random.default_rng(0)
@@ -60,6 +60,16 @@ def test_letpf_is_one_transport_problem_for_each_component(cost):
         sizes.append(1 / (weights**2).sum())
     assert info.ess == pytest.approx(np.mean(sizes))
     assert info.log_likelihood == pytest.approx(np.log(np.exp(terms).mean(0)).sum())
+
+
+def test_the_gradient_of_a_smoothed_letpf_matches_finite_differences():
+    @jax.jit
+    def loss(variance):
+        system = still(jd.select(SITES), variance=variance * VARIANCE)
+        result = jd.assimilate(KEY, system, jd.LETPF(RING), MEMBERS, [Y, Y / 2], lag=1)
+        return (result.smoothed_mean[0] ** 2).sum()
+
+    assert jax.grad(loss)(1.3) == pytest.approx(slope(loss, 1.3), rel=1e-5)
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.4])
