@@ -63,14 +63,13 @@ def row(members: int, components: int, *, repeats: int = 5) -> dict[str, Any]:
     clock = time.process_time if jax.default_backend() == "cpu" else time.perf_counter
     solvers = {"exact": Exact(), "pot": pot_callback, "sinkhorn": Sinkhorn()}
     best, results = dict.fromkeys(solvers, np.inf), {}
-    with jax.enable_x64(True):
-        batch = problems(members, components)
-        programs = {name: _compiled(solver, batch) for name, solver in solvers.items()}
-        for _ in range(repeats):
-            for name, program in programs.items():
-                start = clock()
-                results[name] = jax.device_get(program(batch))
-                best[name] = min(best[name], clock() - start)
+    batch = problems(members, components)
+    programs = {name: _compiled(solver, batch) for name, solver in solvers.items()}
+    for _ in range(repeats):
+        for name, program in programs.items():
+            start = clock()
+            results[name] = jax.device_get(program(batch))
+            best[name] = min(best[name], clock() - start)
     return {
         "members": members,
         "components": components,
@@ -104,6 +103,7 @@ def main() -> None:
     parser.add_argument("--components", type=integers, default=COMPONENTS)
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
     table = rows(options.members, options.components, repeats=options.repeats)
     print("    d      N   Exact us     POT us  POT/Exact  difference  Sinkhorn us  fallbacks")
     for r in table:

@@ -44,15 +44,18 @@ class _External(Module):
         return jax.tree.map(lambda leaf: leaf[0], self._advance_members(members, key[None], u))
 
     def _advance_members(self, members: Any, keys: Array, u: Any) -> Any:
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), members)
+        arguments = jax.tree.map(jnp.asarray, (members, jax.random.key_data(keys[0]), u))
+        types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
 
-        def on_host(*arguments: Any) -> Any:
-            members, seed, u = jax.tree.map(np.array, arguments)
-            return _conformed(self.fn(members, np.random.default_rng(seed), u), shapes)
+        def on_host(packed: Any) -> Any:
+            members, seed, u = _unpacked(jax.tree.map(np.array, packed), types)
+            return _packed(_conformed(self.fn(members, np.random.default_rng(seed), u), types[0]))
 
         @jax.custom_jvp
         def advance(*arguments: Any) -> Any:
-            return jax.pure_callback(on_host, shapes, *arguments, vmap_method="sequential")
+            packed = _packed(arguments)
+            found = jax.pure_callback(on_host, packed[0], packed, vmap_method="sequential")
+            return _unpacked(found, types[0])
 
         @advance.defjvp
         def refuse(primals: Any, tangents: Any) -> Any:
@@ -62,7 +65,17 @@ class _External(Module):
                 "gradients, by jax.vmap over a grid of settings"
             )
 
-        return advance(members, jax.random.key_data(keys[0]), u)
+        return advance(*arguments)
+
+
+def _packed(tree: Any) -> Any:
+    """Wide numbers as 32-bit words. JAX would narrow them on the thread that calls the host,
+    which does not see the caller's `with jax.enable_x64(True)`."""
+    return jax.tree.map(lambda x: x.ravel().view(np.uint32) if x.dtype.itemsize > 4 else x, tree)
+
+
+def _unpacked(tree: Any, types: Any) -> Any:
+    return jax.tree.map(lambda x, like: x.view(like.dtype).reshape(like.shape), tree, types)
 
 
 def _conformed(returned: Any, shapes: Any) -> Any:

@@ -112,3 +112,19 @@ def test_a_gradient_is_refused_by_name():
     step = jaxda.external(noisy)
     with pytest.raises(TypeError, match=r"external\(noisy\) cannot be differentiated"):
         jax.grad(lambda h: step({"h": h}, KEY, 0.0)["h"].sum())(jnp.ones(2))
+
+
+def test_float64_that_one_thread_enabled_crosses_to_the_host_whole():
+    def shift(members, rng, u):
+        return members[:, ::-1] + u["by"].imag * u["times"] * u["on"]
+
+    u = {"by": 1e-12j, "times": 2**33, "on": True}
+    step = jax.jit(lambda x: jaxda.external(shift)(x, KEY, u))
+    late = jax.jit(lambda a: (a @ a @ a)[0, :3] + jnp.arange(3) / 3)  # XLA's threads go on from it
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            found = [np.asarray(step(late(np.zeros((500, 500))))) for _ in range(3)]
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert_allclose(found, [np.array([2, 1, 0]) / 3 + 2**33 * 1e-12] * 3, rtol=1e-14)
