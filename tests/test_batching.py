@@ -11,6 +11,8 @@ from jax.interpreters import mlir
 import jaxda as jd
 from jaxda.batching import _chunks, _cores, _devices, _lapack
 from jaxda.batching._program import Program, operations
+from jaxda.batching._vectorizing import gains_by_vmap
+from jaxda.numerics.control import run_if
 from tests.problems import FIVE, KEY, random_walk
 
 
@@ -67,12 +69,24 @@ def looping(step):
         (lambda x: jax.lax.while_loop(lambda x: x < 9, lambda x: 2 * x, x), 1.0, False),
         (lambda x: jax.pure_callback(np.sin, jax.typeof(x), x), np.ones(2), False),
         (lambda x: jax.debug.callback(id, x) or x, 1.0, False),
+        (lambda x: jax.lax.cond(x > 0, jnp.sqrt, jnp.abs, x), 1.0, False),
+        (lambda x: run_if(x > 0, lambda: jnp.sqrt(x), x), 1.0, True),
+        (lambda x: jax.lax.rng_bit_generator(x, (4,))[1], np.ones(4, np.uint32), False),
         (lambda key: jax.random.fold_in(key, 1), KEY, True),
         (lambda key: jax.random.fold_in(key, 1), jax.random.key(0, impl="rbg"), False),
     ],
 )
 def test_only_small_plain_loops_are_vectorized_on_a_cpu(step, item, expected):
-    assert _cores._gains_by_vmap(Program.of(looping(step), item).equations) == expected
+    assert gains_by_vmap(Program.of(looping(step), item).equations) == expected
+
+
+@pytest.mark.parametrize(("size", "expected"), [(10, True), (5000, False)])
+def test_a_small_filter_is_vectorized_unless_a_large_array_follows(size, expected):
+    def run(key):
+        mean = jd.assimilate(key, random_walk(1, 1), jd.ESRF(), FIVE, np.zeros(3)).mean.sum()
+        return jnp.linalg.det(mean * jnp.eye(size))
+
+    assert gains_by_vmap(Program.of(run, KEY).equations) == expected
 
 
 def test_an_operation_that_vmap_does_not_know_still_runs_on_a_cpu():

@@ -29,7 +29,7 @@ def batch(fn: Callable[[Any], Any], args: Any, *, chunk: int | None = None) -> A
             they are Python integers, in a `jax.tree_util.Partial`.
         args: A pytree whose leaves share a leading axis, of any length.
         chunk: How many items a device takes at once, in place of the automatic choice. With 1,
-            an item's round-off does not depend on the number of items or of cores.
+            an item's round-off does not depend on the number of items.
 
     Examples:
         >>> batch(lambda pair: pair[0] * pair[1], (jnp.arange(3), jnp.arange(3))).tolist()

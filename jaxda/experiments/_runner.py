@@ -95,7 +95,7 @@ def run(
         batch(
             jax.tree_util.Partial(_Trial.scores, trial),
             jax.tree.map(lambda *leaves: jnp.stack(leaves), *twins),
-            # So that on a CPU a seed's round-off does not depend on the other seeds or the cores.
+            # So that on a CPU a seed's round-off does not depend on the other seeds.
             chunk=1 if jax.default_backend() == "cpu" else None,
         )
     )
