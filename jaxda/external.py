@@ -44,7 +44,7 @@ class _External(Module):
         return jax.tree.map(lambda leaf: leaf[0], self._advance_members(members, key[None], u))
 
     def _advance_members(self, members: Any, keys: Array, u: Any) -> Any:
-        arguments = jax.tree.map(jnp.asarray, (members, jax.random.key_data(keys[0]), u))
+        arguments = jax.tree.map(_plain, (members, keys[0], u))
         types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
 
         def on_host(packed: Any) -> Any:
@@ -66,6 +66,12 @@ class _External(Module):
             )
 
         return advance(*arguments)
+
+
+def _plain(leaf: Any) -> Array:
+    """An array that NumPy can hold: a key becomes its words."""
+    leaf = jnp.asarray(leaf)
+    return jax.random.key_data(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
 
 
 def _packed(tree: Any) -> Any:

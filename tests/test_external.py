@@ -128,3 +128,8 @@ def test_float64_that_one_thread_enabled_crosses_to_the_host_whole():
     finally:
         jax.config.update("jax_enable_x64", True)
     assert_allclose(found, [np.array([2, 1, 0]) / 3 + 2**33 * 1e-12] * 3, rtol=1e-14)
+
+
+def test_a_key_among_the_inputs_arrives_as_its_words():
+    step = jaxda.external(lambda members, rng, u: members + u)
+    assert_array_equal(step(jnp.zeros(2), KEY, jax.random.key(7)), [0, 7])

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxda.numerics.control import entry_by_entry
-from jaxda.numerics.keys import bits
+from jaxda.numerics.keys import bits, has_default_layout
 
 # The inverse error function to seven digits (Giles 2011): polynomials for the middle and the tails.
 _MIDDLE = (
@@ -24,6 +24,8 @@ _TAILS = (
 
 def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """`jax.random.uniform` in float32."""
+    if not has_default_layout():
+        return jax.random.uniform(key, shape, jnp.float32)
     return (bits(key, shape) >> 9).astype(jnp.float32) * 2**-23
 
 

@@ -27,13 +27,13 @@ def fold_in(key: Array, number: Any) -> Array:
 
 def split(key: Array, count: int) -> Array:
     """`jax.random.split`."""
-    if not _is_threefry(key):
+    if not (_is_threefry(key) and has_default_layout()):
         return jax.random.split(key, count)
     return _keys_at(key, jnp.arange(count, dtype=jnp.uint32))
 
 
 def bits(key: Array, shape: tuple[int, ...]) -> Array:
-    """`jax.random.bits`, 32 at a time."""
+    """`jax.random.bits`, 32 at a time, in the default layout whichever is set."""
     count = math.prod(shape)
     if not _is_threefry(key) or count >= 2**32:
         return jax.random.bits(key, shape, jnp.uint32)
@@ -43,6 +43,11 @@ def bits(key: Array, shape: tuple[int, ...]) -> Array:
 
     counter = jnp.arange(count, dtype=jnp.uint32)
     return entry_by_entry(words, counter, jax.random.key_data(key)).reshape(shape)
+
+
+def has_default_layout() -> bool:
+    """False where a program has asked JAX for the streams of its versions before 0.5."""
+    return jax.config.jax_threefry_partitionable  # pyright: ignore
 
 
 def _is_threefry(key: Array) -> bool:

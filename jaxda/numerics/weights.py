@@ -80,11 +80,8 @@ def with_weighted_moments(anomalies: Array, log_weights: Array) -> Array:
 
 def mean_and_variance(members: Array, log_weights: Array | None) -> tuple[Array, Array]:
     """The weighted mean and variance; with equal weights the divisor is N - 1."""
-    mean, anomalies = center(members, log_weights)
-    if log_weights is None:
-        return mean, total(anomalies**2) / (len(members) - 1)
-    weights = jnp.exp(log_weights).reshape(-1, *[1] * (members.ndim - 1))
-    return mean, total(weights * anomalies * anomalies) * (len(members) / (len(members) - 1))
+    mean, anomalies = weighted_center(members, log_weights)
+    return mean, total(anomalies**2) / (len(members) - 1)
 
 
 def mean_and_spread(members: Array, log_weights: Array | None) -> tuple[Array, Array]:

@@ -25,6 +25,14 @@ def test_derived_keys(impl):
         same(keys.split(key, count), jax.random.split(key, count))
 
 
+def test_the_older_streams_are_kept_for_those_who_ask():
+    key = jax.random.key(5)
+    with jax.threefry_partitionable(False):
+        same(keys.fold_in(key, 3), jax.random.fold_in(key, 3))
+        same(keys.split(key, 3), jax.random.split(key, 3))
+        np.testing.assert_array_equal(uniform(key, (3,)), jax.random.uniform(key, 3, jnp.float32))
+
+
 def test_derived_keys_in_a_batch():
     batch, numbers = jax.random.split(jax.random.key(3), 4), jnp.arange(4)
     same(jax.vmap(keys.fold_in)(batch, numbers), jax.vmap(jax.random.fold_in)(batch, numbers))

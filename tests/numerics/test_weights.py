@@ -56,3 +56,9 @@ def test_the_moments_of_a_few_long_members():
     members = np.random.default_rng(0).normal(size=(5, 40_000))
     found = jax.jit(mean_and_variance)(members, None)
     np.testing.assert_allclose(found, [members.mean(0), members.var(0, ddof=1)], atol=1e-14)
+
+
+def test_a_runaway_of_weight_zero_leaves_the_gradient_of_the_variance_finite():
+    members, log_weights = np.float32([[-1], [1], [1e21]]), np.float32([*np.log([0.5, 0.5]), -5e3])
+    found = jax.grad(lambda w: mean_and_variance(members, w)[1].sum())(log_weights)
+    np.testing.assert_allclose(found, [0.75, 0.75, 0], atol=1e-6)
