@@ -4,6 +4,7 @@ Nearly all of their time is compilation, so XLA's CPU code generator is turned d
 it several times quicker. Set XLA_FLAGS, even to nothing, to test the optimized code instead.
 """
 
+import gc
 import importlib.metadata
 import os
 
@@ -18,6 +19,7 @@ os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+gc.set_threshold(50_000, 20, 100)  # tracing makes millions of objects that JAX's caches keep
 
 import jax  # noqa: E402
 
