@@ -50,6 +50,7 @@ from jaxda.filters import (
     Var3D,
     Var4D,
 )
+from jaxda.learning import Learned, LearnedCriterion, LearnedRule, train
 from jaxda.localization import Localization
 from jaxda.tempering import (
     ESS,
@@ -104,6 +105,9 @@ __all__ = [
     "IEnKS",
     "Info",
     "InputWarning",
+    "Learned",
+    "LearnedCriterion",
+    "LearnedRule",
     "Likelihood",
     "LinearESS",
     "LocalFilter",
@@ -151,6 +155,7 @@ __all__ = [
     "select",
     "simulate",
     "time_steps",
+    "train",
     "tune",
 ]
 

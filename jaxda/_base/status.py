@@ -47,6 +47,8 @@ class Status(enum.IntFlag):
         NAN_INPUT: The cycle failed, and its input is not finite.
         NOT_CONVERGED: An iterative analysis stopped at its limit, and gave its last iterate.
         WRAPPED_STATE: The members of a state's angle lie on both sides of its period's end.
+        UNFAMILIAR: The cycle is unlike those that `Learned` was trained on, and less than half of
+            its correction was made. Harmless.
     """
 
     OK = 0
@@ -66,6 +68,7 @@ class Status(enum.IntFlag):
     NAN_INPUT = 8192
     NOT_CONVERGED = 16384
     WRAPPED_STATE = 32768
+    UNFAMILIAR = 65536
 
 
 ADVICE = {

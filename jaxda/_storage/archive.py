@@ -29,14 +29,7 @@ _OUR_OWN = re.compile(r"arrays-[0-9a-f]{16}(\.npz|\.json|\.orbax-checkpoint-tmp.
 
 def write(path: Path, about: dict[str, Any], arrays: list[tuple[dict[str, Any], Any]]) -> None:
     """Replace the archive at `path`. `about` and each array's dict go into the manifest."""
-    # A first archive appears whole too, so that `path.exists()` means that it can be read.
-    home = path if path.exists() else _beside(path)
-    unused = home.is_dir() and all(map(_OUR_OWN.fullmatch, os.listdir(home)))
-    if home.exists() and not unused and not (home / _MANIFEST).is_file():
-        raise FileExistsError(
-            f"path must be a checkpoint, an empty directory or a new name, but {home} holds "
-            "something else, which was left as it is"
-        )
+    home = home_for(path, about.get("kind", "state"))
     try:
         with durable.folder(home):
             try:
@@ -56,6 +49,21 @@ def write(path: Path, about: dict[str, Any], arrays: list[tuple[dict[str, Any], 
         raise OSError(error.errno, why, str(path)) from error
 
 
+def home_for(path: Path, kind: str) -> Path:
+    """The folder to write in, unless that would replace something other than such an archive."""
+    # A first archive appears whole too, so that `path.exists()` means that it can be read.
+    home = path if path.exists() else _beside(path)
+    unused = home.is_dir() and all(map(_OUR_OWN.fullmatch, os.listdir(home)))
+    if home.exists() and not unused and not (home / _MANIFEST).is_file():
+        raise FileExistsError(
+            f"path must be a checkpoint, an empty directory or a new name, but {home} holds "
+            "something else, which was left as it is"
+        )
+    if home == path and not unused:
+        _check_kind(path, kind)
+    return home
+
+
 def read(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
     """The manifest and the arrays, which match their checksums."""
     manifest = _manifest(path)
@@ -73,6 +81,17 @@ def read(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
         if entry != entry | _fingerprint(array):
             raise _damaged(path, f"{entry['name']} does not match its checksum")
     return manifest, arrays
+
+
+def _check_kind(path: Path, kind: str) -> None:
+    try:
+        held = json.loads((path / _MANIFEST).read_bytes()).get("kind", "state")
+    except (ValueError, AttributeError):
+        return  # a damaged archive may be replaced
+    if held != kind:
+        raise FileExistsError(
+            f"{path} holds a {held}, which a {kind} does not replace. Give each a path of its own"
+        )
 
 
 def _beside(path: Path) -> Path:

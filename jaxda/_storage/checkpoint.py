@@ -1,10 +1,10 @@
-"""States on disk, from which a run goes on."""
+"""`save` and `load`, and the states on disk from which a run goes on."""
 
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,17 @@ import numpy as np
 
 from jaxda._base import checks
 from jaxda._problem.state import State
-from jaxda._storage import archive
+from jaxda._protocol.filter import Filter
+from jaxda._storage import archive, trained
 
 __all__ = ["load", "save"]
+
+F = TypeVar("F", bound=Filter)
 
 _FIELDS = ("ensemble", "log_weights", "cycle", "memory", "pending", "flags", "past")
 
 
-def save(path: str | os.PathLike[str], state: State) -> None:
+def save(path: str | os.PathLike[str], state: State | Filter) -> None:
     """Write `state` to the directory `path`, replacing the checkpoint there.
 
     When it returns, the checkpoint is on the disk. If it fails, or the process is killed
@@ -29,12 +32,15 @@ def save(path: str | os.PathLike[str], state: State) -> None:
     Args:
         path: A checkpoint, an empty directory, or nothing yet. Anything else is refused.
         state: Such as `result.state`, of one run or a batch. Its leaves may have any of JAX's
-            dtypes, random keys included.
+            dtypes, random keys included. Or a filter from `train`, whose networks are stored.
+            It replaces only another filter, and a state only another state.
 
     Raises:
         OSError: If it cannot be written, as on a full disk. Nothing new is left behind.
     """
     path = _local(path)
+    if isinstance(state, Filter):
+        return trained.write(path, state)
     checks.instance("state", state, State, "result.state")
     if checks.is_traced(state):
         raise TypeError("state must hold values, got traced ones. Call save outside jit and vmap")
@@ -60,8 +66,12 @@ def save(path: str | os.PathLike[str], state: State) -> None:
         raise OSError(f"process 0 failed to write the checkpoint {path}")
 
 
-def load(path: str | os.PathLike[str], *, like: Any = None) -> State:
-    """Read the state that `save` wrote, to pass to `assimilate` in place of the ensemble.
+@overload
+def load(path: str | os.PathLike[str], *, like: F) -> F: ...  # pyright: ignore[reportOverlappingOverload]
+@overload
+def load(path: str | os.PathLike[str], *, like: Any = None) -> State: ...
+def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
+    """Read what `save` wrote: a state, which goes in place of the ensemble, or a trained filter.
 
     Nothing is unpickled or imported.
 
@@ -69,7 +79,8 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> State:
         path: The checkpoint's directory.
         like: The run's first ensemble, or a `State` of it. A checkpoint with another structure
             or other shapes is then refused. It is needed if the ensemble is made of classes
-            other than dicts, lists, tuples and NamedTuples.
+            other than dicts, lists, tuples and NamedTuples. For a trained filter, it is that
+            filter as it was built, such as `Learned(base)`; other settings get a warning.
 
     Raises:
         FileNotFoundError: If there is no checkpoint at `path`.
@@ -78,6 +89,12 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> State:
     """
     path = _local(path)
     manifest, arrays = archive.read(path)
+    if manifest.get("kind") == trained.KIND:
+        if not isinstance(like, Filter):
+            raise ValueError(f"{path} holds a trained filter: use load(path, like=Learned(base))")
+        return trained.rebuilt(path, manifest, arrays, like)
+    if isinstance(like, Filter):
+        raise _mismatch(path, "it holds the state of a run, and like is a filter")
     stored, from_x64 = zip(manifest["arrays"], arrays, strict=True), manifest.get("x64", True)
     leaves = iter([_on_device(path, entry, array, from_x64) for entry, array in stored])
     given = {} if like is None else {"ensemble": like}

@@ -19,7 +19,7 @@ _MAX_TASKS = 256
 _MAX_CHUNK = 8
 
 
-def _cores() -> int:
+def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -27,7 +27,7 @@ def _cores() -> int:
 def on_cores(program: Program, args: Any, chunk: int | None) -> Any:
     """`program` of each item, with a thread for each core."""
     if chunk is None and gains_by_vmap(program.equations):
-        share = math.ceil(length(args) / _cores())
+        share = math.ceil(length(args) / cores())
         chunk = math.ceil(share / math.ceil(share / _MAX_CHUNK))
     chunk = chunk or 1
     count = length(args)
@@ -41,7 +41,7 @@ def on_cores(program: Program, args: Any, chunk: int | None) -> Any:
     def finish(task: int) -> Any:
         return jax.block_until_ready(start(task) if task else first)
 
-    with workers(_cores(), stop) as each:
+    with workers(cores(), stop) as each:
         (first,) = each(start, [0])  # compiles once, before the threads would each do so
         parts = each(finish, range(tasks))
     return jax.tree.map(lambda *xs: _concatenate(xs, count), *parts)

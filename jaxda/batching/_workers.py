@@ -14,8 +14,8 @@ from jaxda._xla.interrupt import Stop
 
 
 @contextlib.contextmanager
-def workers(count: int, stop: Stop) -> Iterator[Callable[..., list[Any]]]:
-    """A `map` on `count` threads. If the block fails, the runs that have begun are stopped."""
+def workers(count: int, stop: Stop | None = None) -> Iterator[Callable[..., list[Any]]]:
+    """A `map` on `count` threads. If the block fails, `stop` ends the runs that have begun."""
     config: Any = jax.config
     x64, streams = config.jax_enable_x64, config.jax_threefry_partitionable
     pool = ThreadPoolExecutor(count)
@@ -35,7 +35,8 @@ def workers(count: int, stop: Stop) -> Iterator[Callable[..., list[Any]]]:
     try:
         yield each
     except BaseException:
-        stop.set()
+        if stop is not None:
+            stop.set()
         raise
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

@@ -53,12 +53,17 @@ def simulate(
         system, _, inputs = aligned(system, None, None, State(member), None, inputs, series=True)
         system = arguments.as_system(system, member, dtype)
         inputs = series.as_inputs("inputs", inputs, system, cycles)
-        twin = _Twin(arguments.as_key(key), system, inputs, cycles)
-        _, (truth, observations, status) = pieces.run(twin, member)
+        run = arguments.as_key(key), system, member, inputs, cycles
+        _, (truth, observations, status) = run_truth(*run)
         if arguments.is_known(status):
             status = np.asarray(jax.block_until_ready(status))
             report(status & _REPORTED, "observations", observations, inputs)
     return truth, observations
+
+
+def run_truth(key: Array, system: System, member: Any, inputs: Any, cycles: int) -> tuple[Any, Any]:
+    """The last state of an ensemble of one, and each cycle's truth, observations and status."""
+    return pieces.run(_Twin(key, system, inputs, cycles), member)
 
 
 _REPORTED = (Status.NAN_INPUT | Status.LOW_PRECISION).value

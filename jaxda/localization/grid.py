@@ -13,6 +13,7 @@ from jaxda._base.pytree import Constant, Module, evolve, static, traceable
 from jaxda._base.status import warn
 from jaxda._problem.layout import Layout
 from jaxda.localization import coordinates, search, settings
+from jaxda.localization.adjacent import adjacent_places
 from jaxda.localization.coordinates import Arrangement, Coordinates
 from jaxda.localization.geometry import Geometry
 from jaxda.localization.places import group_by_place
@@ -174,7 +175,17 @@ class Localization(Module):
         if "near_index" in self._tables:
             return self
         groups = {name: self._table(name) for name in ("slots", "position") if name in self._tables}
-        return evolve(self, _tables=self._tabulate(self._table("coords"), groups, True)[0])
+        tables = self._tabulate(self._table("coords"), groups, True)[0]
+        return evolve(self, _tables=self._tables | tables)
+
+    def _with_adjacent(self) -> Self:
+        """A copy that also knows the places next to each place."""
+        if "adjacent" in self._tables:
+            return self
+        coords, slots = self._table("coords"), self._table("slots")
+        places = coords if slots is None else coords[slots[0]]
+        table = adjacent_places(self._geometry, places, np.zeros(len(places)))
+        return evolve(self, _tables=self._tables | {"adjacent": Constant(table)})
 
     def _for_run(self, layout: Layout) -> Self:
         """A copy for a state of this layout, whose tables are arguments of the compiled run."""
@@ -310,4 +321,6 @@ def _fitted(structure: Any, layout: Layout) -> tuple[dict[str, Constant], Any]:
     tables, widths = grid._tabulate(coords, groups, "near_index" in grid._tables)
     first = groups["slots"][0] if groups else slice(None)
     more = {"kind": kinds[first], "origin": place[first].astype(np.int32)}
+    if "adjacent" in grid._tables:
+        more["adjacent"] = adjacent_places(grid._geometry, coords[first], kinds[first])
     return tables | {name: Constant(table) for name, table in more.items()}, widths

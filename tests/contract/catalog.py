@@ -13,6 +13,7 @@ import pytest
 
 import jaxda as jd
 from jaxda._base.pytree import modules_in
+from tests.networks import with_random_weights
 
 KEY = jax.random.key(0)
 
@@ -48,6 +49,7 @@ def filters(grid, inflation=1.0, rejuvenation=0.0):
     esrf, lesrf = jd.ESRF(**kalman), jd.LESRF(grid, **kalman)
     exact, netf = jd.ETPF(transport=jd.Exact(), **particle), jd.NETF(**kalman)
     smooth = jd.ESS(0.6, softness=0.1) | jd.IQR(0.5, softness=0.3)
+    points = len(grid._table("coords"))
     return {
         "ESRF": esrf.replace(rotate=True),
         "EnKF": jd.EnKF(**kalman),
@@ -86,6 +88,13 @@ def filters(grid, inflation=1.0, rejuvenation=0.0):
         "Bounded": jd.Bounded(jd.EAKF(marginal="rank_histogram", **kalman), lower=-9.0),
         "IEnKS": jd.IEnKS(lag=2, rotate=True, **kalman),
         "IEnKS-local": jd.IEnKS(localization=grid, **kalman),
+        "Learned": with_random_weights(jd.Learned(esrf, hidden=3)),
+        "Learned-local": with_random_weights(jd.Learned(lesrf, hidden=3), np.zeros((12, points))),
+        "learned-rule": with_random_weights(
+            jd.Tempered(
+                netf, esrf, alpha=jd.LearnedRule(hidden=3), when=jd.LearnedCriterion(hidden=3)
+            )
+        ),
         "Var3D": jd.Var3D(0.5, ensemble_weight=1 - rejuvenation, localization=grid),
         "Var4D": jd.Var4D(0.5 * np.eye(4) + 0.1, lag=2, ensemble_weight=1 - rejuvenation),
     }

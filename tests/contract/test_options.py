@@ -85,8 +85,8 @@ def check(result, name, scale):
 
 
 def sees_only_trajectories(filter):
-    """The others relate a window's times by the model or by B. Their own tests have windows."""
-    return not catalog.has(filter, jd.IEnKS, jd.Var3D, jd.Var4D)
+    """The others tell a window's times apart. Their own tests have windows."""
+    return not catalog.has(filter, jd.IEnKS, jd.Var3D, jd.Var4D, jd.Learned)
 
 
 @each(sees_only_trajectories, only=["ESRF"])

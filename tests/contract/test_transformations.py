@@ -20,6 +20,7 @@ from tests.contract.catalog import (
     run,
     system,
 )
+from tests.networks import in_a_climate_moved_by
 
 FIELDS = ("mean", "spread", "log_likelihood", "ess", "tempered", "alpha", "status", "misfit")
 
@@ -46,7 +47,7 @@ def test_shapes_and_ranges(name):
     np.testing.assert_allclose(result.state.weights @ result.state.ensemble, result.mean[-1])
     assert np.all((result.ess >= 1) & (result.ess <= 12 + 1e-9))
     assert np.all((result.alpha >= 0) & (result.alpha <= 1))
-    assert np.all(result.alpha[~result.tempered] == 1) or name == "smooth"
+    assert np.all(result.alpha[~result.tempered] == 1) or name in ("smooth", "learned-rule")
 
 
 @each()
@@ -109,7 +110,8 @@ def test_float32_stays_float32_and_agrees_far_from_the_origin(name):
     exact = run(FILTERS[name])
     for offset, tolerance in (0, 2e-3), (1000, 2e-2):
         members = (ENSEMBLE + offset).astype(np.float32)
-        result = run(FILTERS[name], ensemble=members, y=OBSERVATIONS + offset)
+        filter = in_a_climate_moved_by(offset, FILTERS[name])
+        result = run(filter, ensemble=members, y=OBSERVATIONS + offset)
         assert result.ok
         kept = (result.state.trail or {}).get("inputs")  # which stay as they were given
         made = [x for x in jax.tree.leaves(result) if x is not kept]
