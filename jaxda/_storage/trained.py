@@ -20,6 +20,7 @@ F = TypeVar("F", bound=Filter)
 KIND = "trained filter"
 _VERSION = 1
 """Of the networks' inputs, layers and outputs. Weights mean nothing under another."""
+_SETTING = int | float | str | np.ndarray | np.generic | jax.Array | None
 
 
 def write(path: Path, filter: Filter) -> None:
@@ -83,7 +84,7 @@ def _settings(filter: Filter) -> list[Any]:
                 name: np.asarray(value).item()
                 for name, value in vars(module).items()
                 if not name.startswith("_")
-                and isinstance(value, int | float | str | np.ndarray | np.generic | jax.Array)
+                and isinstance(value, _SETTING)
                 and np.ndim(value) == 0
                 and not checks.is_traced(value)
             }

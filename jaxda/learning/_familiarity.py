@@ -28,10 +28,10 @@ _UNLIMITED = 1e30
 _FLOOR = 1e-12
 
 
-def unlimited(dtype: Any) -> dict[str, Array]:
-    """Scales under which everything is familiar."""
+def unlimited(members: int, dtype: Any) -> dict[str, Array]:
+    """Scales under which everything is familiar to so many members."""
     high = jnp.full(len(SIGNS), _UNLIMITED, dtype)
-    return {"low": -high, "high": high}
+    return {"low": -high, "high": high, "members": jnp.asarray(members, dtype)}
 
 
 def initial_memory(scales: dict[str, Array]) -> dict[str, Any]:
@@ -80,8 +80,8 @@ def _fade(excess: Array) -> Array:
 
 def blank_survey(scales: dict[str, Array]) -> dict[str, Array]:
     """The report of a learner that has not run yet."""
-    zeros, limit = jnp.zeros_like(scales["mean"]), unlimited(scales["mean"].dtype)
-    return {"sums": jnp.stack([zeros] * 3), "low": limit["high"], "high": limit["low"]}
+    zeros, limit = jnp.zeros_like(scales["mean"]), jnp.full_like(scales["low"], _UNLIMITED)
+    return {"sums": jnp.stack([zeros] * 3), "low": limit, "high": -limit}
 
 
 def survey(

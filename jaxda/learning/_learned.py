@@ -31,7 +31,8 @@ class Learned(Wrapper, Learner):
     The network sees the forecast, the analysis and the members' likelihoods, and shifts, stretches
     and pulls each member. With a local filter one network serves every place, and also sees the
     places next to it. Far from the conditions of its training the correction fades:
-    `details["trust"]` falls from 1 to 0, and below one half the status has `UNFAMILIAR`.
+    `details["trust"]` falls from 1 to 0, and below one half the status has `UNFAMILIAR`. Like
+    all details it is also 0, with no flag, in a cycle without an analysis.
 
     Attributes:
         filter: Any filter that can be differentiated.
@@ -110,6 +111,8 @@ class Learned(Wrapper, Learner):
         change += pull * (weighted - mean_a)[None]
 
         misfit = _misfit(state.ensemble, likelihood)
+        varying = (forecast != forecast[:1]).any(0)  # land does not, and says nothing
+        relative, signal = jnp.where(varying, relative, 0), jnp.where(varying.any(0), signal, 0)
         signs, running = familiarity.signs(standard.mean(0), relative, signal, misfit, state.memory)
         trust, counted = familiarity.trust(scales, signs, size), signal > 0
         gate = jnp.where(counted, trust * jnp.minimum(places.share, 1), 0)
@@ -143,8 +146,7 @@ class Learned(Wrapper, Learner):
         mean = by_kind(members)
         std = safe_sqrt(by_kind((members - mean[kinds][None]) ** 2))
         scales = {"mean": mean, "std": jnp.where(std > 0, std, 1)}
-        scales["members"] = jnp.asarray(len(members), dtype)
-        return Network(weights, scales | familiarity.unlimited(dtype), fit)
+        return Network(weights, scales | familiarity.unlimited(len(members), dtype), fit)
 
 
 def _by_place(log_weights: Array | None) -> Array | None:

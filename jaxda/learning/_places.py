@@ -22,7 +22,7 @@ _SHARPER = 4
 def fit_of(grid: Localization | None, layout: Layout) -> tuple[tuple[str, int], ...]:
     """What decides the shapes of a network and of its scales."""
     if grid is None:
-        return (("components", layout.size),)
+        return ("components", layout.size), ("leaves in the state", len(layout.shapes))
     slots = grid._for_run(layout)._table("slots")
     return (
         ("variables a place", 1 if slots is None else len(slots)),

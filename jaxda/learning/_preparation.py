@@ -89,12 +89,17 @@ def scaled(key: Array, problem: Twins, given: Filter, start: Any, count: int) ->
         )
     if not (std := trial.climate_std()).any():
         raise ValueError("the twins' truths do not vary: ensemble needs members that differ")
-    found = []
-    for k, (old, network) in enumerate(zip(networks(given), networks(start), strict=True)):
-        if network.scales:
-            own = network.scales
-            scales = {} if old else familiarity.climate(own, trial.survey(k))
-            network = evolve(network, scales=own | scales)
-        found.append(network)
     inverse = jnp.asarray(1 / np.where(std > 0, std, math.inf), problem.inverse_unit.dtype)
-    return evolve(problem, inverse_unit=inverse), with_networks(start, found)
+    # A first guess that is far off, as inside `Bounded`, costs the first survey its digits.
+    start = _with_climate(given, start, trial)
+    start = _with_climate(given, start, Trial.of(key, problem, start, count))
+    return evolve(problem, inverse_unit=inverse), start
+
+
+def _with_climate(given: Filter, start: Any, trial: Trial) -> Any:
+    found = networks(start)
+    for k, (old, new) in enumerate(zip(networks(given), found, strict=True)):
+        if new.scales and not old:
+            climate = familiarity.climate(new.scales, trial.survey(k))
+            found[k] = evolve(new, scales=new.scales | climate)
+    return with_networks(start, found)

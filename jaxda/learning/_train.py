@@ -85,9 +85,9 @@ def train(
     if new.beats(old):
         return with_networks(filter, networks(trained))
     warn(
-        f"train returns the filter that it was given: on fresh twins its loss is {old.loss:.4g}, "
-        f"and the trained one, with {new.loss:.4g}, is not clearly better. Try more steps or "
-        "twins. On a nearly linear and Gaussian problem there may be nothing to gain",
+        f"train returns the filter that it was given: on fresh twins it has {old}, and the "
+        f"trained one, with {new}, is not clearly better. Try more steps or twins, or a longer "
+        "horizon. On a nearly linear and Gaussian problem there may be nothing to gain",
         RuntimeWarning,
     )
     return filter
@@ -97,7 +97,8 @@ def _best(
     keys: Any, problem: Twins, start: Filter, descent: Descent, steps: int, count: int, bar: Any
 ) -> Filter:
     """The filter with the weights that did best on held-out twins, and the range that they met."""
-    learner = _with_ranges(start, lambda _, dtype: familiarity.unlimited(dtype))
+    size = len(problem.first.weights)
+    learner = _with_ranges(start, lambda _, dtype: familiarity.unlimited(size, dtype))
 
     def held_out() -> Trial:
         filter = with_weights(learner, descent.weights)

@@ -44,13 +44,21 @@ class Trial(NamedTuple):
         """What training lowers."""
         return float((self.each("score") + ERROR_WEIGHT * self.each("error")).mean())
 
+    @property
+    def failures(self) -> int:
+        """In how many stretches the filter failed, and the truth did not."""
+        return int((self.stretches.valid & ~self.stretches.ok).sum())
+
     def beats(self, other: "Trial") -> bool:
         """Whether the score is better beyond doubt, and the error and the failures no worse."""
         gain = other.each("score") - self.each("score")
         sure = len(gain) > 1 and gain.mean() > _SURE * gain.std(ddof=1) / math.sqrt(len(gain))
-        failures = [(each.stretches.valid & ~each.stretches.ok).sum() for each in (self, other)]
         accurate = self.each("error").mean() <= other.each("error").mean()
-        return bool(sure and accurate and failures[0] <= failures[1])
+        return bool(sure and accurate and self.failures <= other.failures)
+
+    def __str__(self) -> str:
+        score, error = (self.each(name).mean() for name in ("score", "error"))
+        return f"a score of {score:.4g}, an error of {error:.4g} and {self.failures} failures"
 
     def climate_std(self) -> np.ndarray:
         """`(d,)` the standard deviation of the truths."""

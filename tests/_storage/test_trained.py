@@ -62,6 +62,12 @@ def test_like_must_have_the_same_networks_and_should_have_the_same_settings(save
         jd.load(saved, like=built(inflation=1.2))
 
 
+def test_a_setting_that_was_none_counts_too(tmp_path):
+    jd.save(tmp_path, with_random_weights(jd.Learned(jd.Bounded(jd.ESRF(), upper=9.0), hidden=3)))
+    with pytest.warns(jd.InputWarning, match=r"lower=None\), and like has 0.5"):
+        jd.load(tmp_path, like=jd.Learned(jd.Bounded(jd.ESRF(), lower=0.5, upper=9.0), hidden=3))
+
+
 def test_a_filter_and_a_state_are_not_taken_for_each_other(saved, tmp_path):
     state, filter = jd.State(np.eye(3)), jd.load(saved, like=built())
     jd.save(tmp_path / "state", state)

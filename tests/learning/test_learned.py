@@ -134,12 +134,24 @@ def test_one_network_serves_every_place_of_any_ring_and_sees_two_places_each_way
     np.testing.assert_array_equal(gap[:, 3], FIELD[:, 3])
 
 
+def test_land_does_not_make_a_cycle_unfamiliar():
+    system, base = ring(9, range(9), radius=1.0)
+    strict = with_random_weights(jd.Learned(base, hidden=5), FIELD, low=-3)
+    coast = np.where(np.arange(9) < 3, FIELD, 0.7)
+    result = jd.assimilate(KEY, system, strict, coast, np.full((3, 9), 0.7))
+    np.testing.assert_array_equal(result.details["trust"], 1)
+    np.testing.assert_allclose(result.state.ensemble[:, 3:], 0.7, atol=1e-14)
+
+
 def test_a_problem_that_does_not_fit_is_refused():
     def run(filter, members):
         return jd.assimilate(KEY, still(lambda x, u: x[:1], variance=1.0), filter, members, [[0.0]])
 
     with pytest.raises(ValueError, match="components is 4, and in this problem it is 9"):
         run(RANDOM, FIELD)
+    fields, seen = {"a": MEMBERS[:, :3], "b": MEMBERS[:, 3]}, still(jd.select(0), variance=1.0)
+    with pytest.raises(ValueError, match="leaves in the state is 1, and in this problem it is 2"):
+        jd.assimilate(KEY, seen, RANDOM, fields, [[0.0]])
     pairs = jd.LESRF(jd.Localization([0, 0, 1, 1], [0], 1.0))
     with pytest.raises(ValueError, match="variables a place is 1, and in this problem it is 2"):
         run(LOCAL.replace(filter=pairs), MEMBERS)

@@ -79,6 +79,20 @@ def test_the_same_key_gives_the_same_weights_and_more_training_keeps_the_scales(
     assert better is not rough and better.network.scales["std"] == rough.network.scales["std"]
 
 
+@pytest.mark.exhaustive
+def test_a_trained_filter_learns_on_for_far_more_members(trained):
+    many = MEAN + 100 * np.random.default_rng(1).normal(size=(100, 1))
+    found = jd.train(KEY, system(99.0), trained, many, steps=50, **QUICK)
+    assert found.network.scales["members"] == 100
+
+
+@pytest.mark.exhaustive
+def test_inside_bounded_the_scales_are_those_of_probits():
+    bounded = jd.Bounded(OVERBLOWN, lower=0.0)
+    found = jd.train(KEY, system(99.0), bounded, MEMBERS, steps=100, **QUICK)
+    assert 0.5 < found.filter.network.scales["std"][0] < 1.1
+
+
 def test_a_model_that_always_blows_up_is_refused():
     with pytest.raises(ValueError, match="the model blows up on every twin within 4 cycles"):
         jd.train(KEY, system(-99.0), OVERBLOWN, MEMBERS, steps=5, **QUICK)
