@@ -5,6 +5,7 @@ import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -14,7 +15,9 @@ from jaxda._storage.cache import compilation_cache
 from jaxda.experiments import NAMES, Scores, _figures
 from jaxda.experiments._catalog import GROUPS
 from jaxda.experiments._folder import Folder
+from jaxda.experiments._learned import RECIPES, SEED
 from jaxda.experiments._tables import Job, Options, plan, text
+from jaxda.experiments._training import Training
 
 __all__ = ["main"]
 
@@ -23,11 +26,12 @@ _FAILED, _INTERRUPTED = 1, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in float64 and return its exit code. Bad arguments exit with 2."""
-    parser, reproduce = _parsers()
+    parser, commands = _parsers()
     arguments = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
+    command = {"reproduce": _reproduce, "train": _train}[arguments.command]
     with compilation_cache(not arguments.no_cache):
-        return _reproduce(arguments, reproduce)
+        return command(arguments, commands[arguments.command])
 
 
 def _reproduce(arguments: argparse.Namespace, reproduce: argparse.ArgumentParser) -> int:
@@ -65,12 +69,49 @@ def _reproduce(arguments: argparse.Namespace, reproduce: argparse.ArgumentParser
     return 0
 
 
-def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
+def _train(arguments: argparse.Namespace, train: argparse.ArgumentParser) -> int:
+    names = list(RECIPES) if arguments.experiment == "all" else [arguments.experiment]
+    options = Options(arguments.seeds, 0, arguments.cycles, None)
+    try:
+        trainings = [
+            Training(name, arguments.out, arguments.seed, arguments.steps, options)
+            for name in names
+        ]
+    except ValueError as error:
+        train.error(str(error))
+    except OSError as error:
+        train.error(f"--out must be a folder that can be written: {error}")
+    try:
+        jobs = [job for training in trainings for job in training.run()]
+        print(text(_run(jobs, None)), flush=True)
+    except KeyboardInterrupt:
+        print("jaxda: interrupted. The filters that were finished are saved.", file=sys.stderr)
+        return _INTERRUPTED
+    except (OSError, RuntimeError) as error:
+        print(f"jaxda: {error}", file=sys.stderr)
+        return _FAILED
+    return 0
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(
         prog="jaxda", description="Ensemble and particle filters with adaptive tempering."
     )
     parser.add_argument("--version", action="version", version=__version__)
-    reproduce = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    parsers = {"reproduce": _reproduce_parser(commands), "train": _train_parser(commands)}
+    for each in parsers.values():
+        each.add_argument(
+            "--no-cache",
+            action="store_true",
+            help="compile afresh and store nothing (default: keep compiled programs for the next "
+            "command, in the user's cache folder or in JAX_COMPILATION_CACHE_DIR)",
+        )
+    return parser, parsers
+
+
+def _reproduce_parser(commands: Any) -> argparse.ArgumentParser:
+    reproduce = commands.add_parser(
         "reproduce",
         help="run a published experiment and print its table",
         description="Run an experiment of Rammelmüller, Hastermann and de Wiljes (2024), or one "
@@ -91,7 +132,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
         type=lambda names: [name.strip() for name in names.split(",")],
         help="the rows to run, by the paper's names (default: the published ones). The paper's "
         "experiments also have 'recommended', and the ESRF as the primary filter, as in "
-        "IQR-ESRF-ETPF",
+        "IQR-ESRF-ETPF; its Lorenz models have 'learned'",
     )
     add("--seeds", metavar="S", type=int, help="how many seeds (default: fewer for costly rows)")
     add("--first-seed", metavar="K", type=int, default=0, help="the first of them (default: 0)")
@@ -104,13 +145,26 @@ def _parsers() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
         type=Path,
         help="write CSV and figures there, keep each row as it finishes, and go on from those kept",
     )
-    add(
-        "--no-cache",
-        action="store_true",
-        help="compile afresh and store nothing (default: keep compiled programs for the next "
-        "command, in the user's cache folder or in JAX_COMPILATION_CACHE_DIR)",
+    return reproduce
+
+
+def _train_parser(commands: Any) -> argparse.ArgumentParser:
+    train = commands.add_parser(
+        "train",
+        help="train the filter of a row 'learned' again, and score it",
+        description="Train the filter of a row 'learned' anew, save it, and print its scores "
+        "beside those of the weights that come with jaxda. Each takes under ten minutes on "
+        "two recent cores.",
+        epilog="example: jaxda train lorenz63 --out filters --steps 2000",
     )
-    return parser, reproduce
+    add = train.add_argument
+    add("experiment", metavar="EXPERIMENT", choices=[*RECIPES, "all"], help="%(choices)s")
+    add("--out", metavar="DIR", type=Path, required=True, help="save each as DIR/EXPERIMENT")
+    add("--steps", metavar="K", type=int, help="the optimizer's steps (default: as for the row)")
+    add("--seed", metavar="K", type=int, default=SEED, help=f"of the training (default: {SEED})")
+    add("--seeds", metavar="S", type=int, help="how many seeds are scored (default: the row's)")
+    add("--cycles", metavar="T", type=int, help="cycles of each of them (default: published)")
+    return train
 
 
 def _run(jobs: Sequence[Job], folder: Folder | None) -> list[tuple[Job, Scores]]:

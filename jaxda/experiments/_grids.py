@@ -10,9 +10,9 @@ CELLS = np.arange(50)
 CELLS_OBSERVED = CELLS[::8]
 
 
-def ring(radius: float) -> Localization:
+def ring(radius: float, points: int = len(RING)) -> Localization:
     """For Lorenz 96, with the radius in grid points."""
-    return Localization(RING, RING_OBSERVED, radius, period=len(RING))
+    return Localization(RING[:points], RING[:points:2], radius, period=points)
 
 
 def channel(radius: float) -> Localization:

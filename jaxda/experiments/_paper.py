@@ -29,7 +29,7 @@ from jaxda import (
     models,
     select,
 )
-from jaxda.experiments import _grids, _recommended
+from jaxda.experiments import _grids, _learned, _recommended
 from jaxda.experiments._experiment import Experiment, Row
 from jaxda.experiments._published import PUBLISHED
 
@@ -61,6 +61,7 @@ def langevin() -> Experiment:
 def lorenz63() -> Experiment:
     step = models.Lorenz63(dt=0.01, steps=12)
     filters = _filters("lorenz63", _recommended.lorenz63(), iqr_factor=1.5)
+    filters["learned"] = _learned.stored("lorenz63")
     return Experiment(
         name="lorenz63",
         system=System(step, Observation(select(0), variance=8.0)),
@@ -75,6 +76,7 @@ def lorenz63() -> Experiment:
 def lorenz96() -> Experiment:
     step = models.Lorenz96(dt=0.01, steps=11, forcing=8.0)
     filters = _filters("lorenz96", _recommended.lorenz96(), iqr_factor=0.0, grid=_grids.ring)
+    filters["learned"] = _learned.stored("lorenz96")
     return Experiment(
         name="lorenz96",
         system=System(step, Observation(select(_grids.RING_OBSERVED), variance=8.0)),

@@ -18,7 +18,7 @@ FAMILY = ["Bootstrap-ESRF", "ESS-Bootstrap-ESRF", "IQR-Bootstrap-ESRF"]
 def test_the_names_say_what_the_filters_are():
     for name in experiments.PAPER:
         for label, row in experiments.load(name).rows.items():
-            if label == "recommended":
+            if label in ("recommended", "learned"):
                 assert row.published is None
             elif "-" in label:
                 parts = row.filter.when, row.filter.primary, row.filter.secondary
