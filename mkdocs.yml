@@ -56,6 +56,7 @@ nav:
       - localization.md
       - remedies.md
       - more-methods.md
+      - learning.md
       - transport.md
       - gradients.md
       - models.md
@@ -67,6 +68,7 @@ nav:
       - notebooks/tempering.md
       - notebooks/many-seeds.md
       - notebooks/tuning.md
+      - notebooks/learning.md
       - notebooks/ocean.md
       - notebooks/atmosphere.md
   - Results:
@@ -88,6 +90,7 @@ nav:
       - reference/remedies.md
       - reference/transport.md
       - reference/tuning.md
+      - reference/learning.md
       - reference/scores.md
       - reference/plot.md
       - reference/models.md

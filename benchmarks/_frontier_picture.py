@@ -9,12 +9,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Annotation
+from matplotlib.ticker import LogLocator
 from matplotlib.transforms import Bbox
 
 Point = dict[str, Any]
 
-_TITLES = {"dapper-lorenz63": "Lorenz 63", "dapper-lorenz96": "Lorenz 96, 40 points"}
-_COLORS = {"ESRF": "#0072B2", "LESRF": "#009E73", "EnKF": "#E69F00", "Bootstrap": "#CC79A7"}
+_TITLES = {
+    "dapper-lorenz63": "DAPPER's Lorenz 63",
+    "dapper-lorenz96": "DAPPER's Lorenz 96, 40 points",
+    "lorenz63": "The paper's Lorenz 63",
+    "lorenz96": "The paper's Lorenz 96, 120 points",
+}
+_COLORS = {
+    "ESRF": "#0072B2",
+    "LESRF": "#009E73",
+    "EnKF": "#E69F00",
+    "Bootstrap": "#CC79A7",
+    "recommended": "#56B4E9",
+    "learned": "#D55E00",
+}
 _STYLES = {
     "jaxda": {"marker": "o", "linestyle": "-"},
     "DAPPER": {"marker": "o", "linestyle": "--", "markerfacecolor": "white"},
@@ -41,17 +54,17 @@ def table(data: dict[str, Any]) -> str:
 
 def draw(data: dict[str, Any]) -> Figure:
     """One panel for each model: the median and the range over the seeds, with N beside each."""
-    figure = Figure(figsize=(10, 4.4), dpi=130, layout="constrained")
+    figure = Figure(figsize=(10, 8), dpi=130, layout="constrained")
     panels = {
         ax: [point for point in data["points"] if point["model"] == model]
-        for ax, model in zip(figure.subplots(1, len(_TITLES)), _TITLES, strict=True)
+        for ax, model in zip(figure.subplots(2, 2).flat, _TITLES, strict=True)
     }
     for ax, points in panels.items():
         _panel(ax, points)
     keys = [Line2D([], [], color=color, label=name) for name, color in _COLORS.items()]
     keys += [Line2D([], [], color="0.3", label=name, **style) for name, style in _STYLES.items()]
     keys += [Line2D([], [], color="0.3", label="a seed off the scale", **_OFF_SCALE)]
-    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
+    figure.legend(handles=keys, loc="outside lower center", ncols=5, frameon=False)
     # Labels are placed by their extent on the page, so the layout must be final.
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
@@ -81,6 +94,10 @@ def _panel(ax: Axes, points: list[Point]) -> None:
     ax.set_xlabel("CPU time for one cycle, µs")
     ax.xaxis.set_major_formatter("{x:,g}")
     ax.margins(x=0.08)
+    low, high = ax.get_xlim()
+    if high < 20 * low:  # too short a range for the powers of ten alone
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_minor_formatter("")
     ax.grid(alpha=0.25)
 
 

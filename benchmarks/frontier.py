@@ -1,5 +1,6 @@
 """Draw RMSE against time as N grows, for jaxda's filters and DAPPER's, on both Lorenz models.
 
+The paper's two set-ups follow, with jaxda alone, to show what the learned filters cost.
 Each seed is one truth with its observations, which both programs get. Runs are warm and in float64.
 They are timed by the CPU time of a process that is pinned to one core, which leaves out the time
 given to other work, but not its effect on shared caches. It takes a few minutes of CPU time. The
@@ -48,6 +49,47 @@ _CURVES = {
     },
 }
 
+_OWN_CYCLES = {"lorenz63": 5000, "lorenz96": 500}
+
+
+def _own_curves(experiment: Any) -> dict[str, dict[int, Any]]:
+    import jaxda
+
+    learned, recommended = (experiment.rows[row].filter for row in ("learned", "recommended"))
+    if experiment.name == "lorenz96":
+        plain = {"LESRF": {members: learned.filter for members in (35, 100)}}
+        return plain | {"recommended": {35: recommended}, "learned": {15: learned, 35: learned}}
+    jitters = {100: 0.5, 300: 0.45, 1000: 0.35, 5000: 0.2}
+    return {
+        "ESRF": {25: learned.filter},
+        "Bootstrap": {n: jaxda.Bootstrap(threshold=0.3, jitter=j) for n, j in jitters.items()},
+        "recommended": {25: recommended},
+        "learned": {10: learned, 25: learned},
+    }
+
+
+def own_points(settings: Settings, name: str, seeds: int) -> list[dict[str, Any]]:
+    """As `points`, for one of the paper's experiments."""
+    from benchmarks._problem import Problem
+    from jaxda.experiments import load
+
+    cycles, found = settings.cycles(_OWN_CYCLES[name]), []
+    experiment = dataclasses.replace(load(name), burn_in=round(_BURN_IN * cycles))
+    for row, curve in _own_curves(experiment).items():
+        for members, filter in list(curve.items())[: 1 if settings.quick else None]:
+            runs = {"us": [], "rmse": []}
+            for seed in range(seeds):
+                twin = experiment.twin(seed, cycles=cycles, members=members)
+                problem = Problem(experiment, filter, twin)
+                if not seed:
+                    problem.assimilate().check()
+                result, seconds = settings.once(problem.assimilate)
+                runs["us"].append(round(1e6 * seconds / cycles, 1))
+                runs["rmse"].append(round(problem.rmse(result.mean), 4))
+            label = {"model": name, "filter": row, "members": members, "program": "jaxda"}
+            found.append(label | runs)
+    return found
+
 
 def points(settings: Settings, name: str, seeds: int) -> list[dict[str, Any]]:
     """Each seed's time a cycle and RMSE, by filter, N and program. It has a process of its own."""
@@ -92,8 +134,9 @@ def measure(settings: Settings, seeds: int) -> dict[str, Any]:
         "burn_in": round(_BURN_IN * settings.cycles(_CYCLES)),
         "points": [
             point
-            for name in _CURVES
-            for point in isolated("frontier.points", settings, name, seeds, cores=1)
+            for function, names in (("points", _CURVES), ("own_points", _OWN_CYCLES))
+            for name in names
+            for point in isolated(f"frontier.{function}", settings, name, seeds, cores=1)
         ],
     }
 

@@ -1,12 +1,11 @@
 """Score the alternatives to the recommended filters: the figures of docs/choosing.md.
 
-    python benchmarks/remedies.py [lorenz63] [lorenz96] [inflation] [half] [local]
+    python -m benchmarks.remedies [lorenz63] [lorenz96] [inflation] [half] [local]
 
 Runs are in float64, on seeds from 2000: neither those on which the recommended filters were chosen
 nor those that `jaxda reproduce` reports. Within a table every filter gets the same data.
 """
 
-import argparse
 import functools
 import warnings
 from collections.abc import Callable, Sequence
@@ -14,6 +13,7 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
+from benchmarks._studies import run_studies
 from jaxda import (
     ESRF,
     ETPF,
@@ -183,17 +183,5 @@ def _with_wrong_forcing(experiment: Experiment, twins: Sequence[Twin], filter: F
     return float(np.mean(errors))
 
 
-def main() -> None:
-    studies = {study.__name__: study for study in (lorenz63, lorenz96, inflation, half, local)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; all by default")
-    names = parser.parse_args().studies or list(studies)
-    if unknown := [name for name in names if name not in studies]:
-        parser.error(f"studies must be among {', '.join(studies)}, got {', '.join(unknown)}")
-    jax.config.update("jax_enable_x64", True)
-    for name in names:
-        studies[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_studies(__doc__, lorenz63, lorenz96, inflation, half, local)

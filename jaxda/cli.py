@@ -153,7 +153,7 @@ def _train_parser(commands: Any) -> argparse.ArgumentParser:
         "train",
         help="train the filter of a row 'learned' again, and score it",
         description="Train the filter of a row 'learned' anew, save it, and print its scores "
-        "beside those of the weights that come with jaxda. Each takes under ten minutes on "
+        "beside those of the weights that come with jaxda. Each takes about ten minutes on "
         "two recent cores.",
         epilog="example: jaxda train lorenz63 --out filters --steps 2000",
     )

@@ -15,7 +15,7 @@ from tests.problems import exhaustive
 
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
 LOCAL_PATH = re.compile(r"site-packages|(?<![\w.:/])/(home|Users|tmp|work|root|opt|usr)/")
-SLOW = {"many-seeds", "tempering", "tuning"}  # pages of the manual make the same calls
+SLOW = {"learning", "many-seeds", "tempering", "tuning"}  # other tests make the same calls
 MODELS = {"atmosphere": "dinosaur", "ocean": "pyqg_jax"}
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
