@@ -85,7 +85,7 @@ def _settings(filter: Filter) -> list[Any]:
                 for name, value in vars(module).items()
                 if not name.startswith("_")
                 and isinstance(value, _SETTING)
-                and np.ndim(value) == 0
+                and getattr(value, "ndim", 0) == 0
                 and not checks.is_traced(value)
             }
             found.append([type(module).__name__, plain])
