@@ -49,7 +49,6 @@ class Stretch(NamedTuple):
     Attributes:
         score: The energy score, or under a local filter each component's CRPS.
         error: The RMSE of the mean.
-        spread: The root mean square of the spread.
         valid: Whether the truth stayed finite.
         ok: Whether the filter did not fail either.
         moments: `(2, d)` the mean and variance of the truth, in its own units.
@@ -58,7 +57,6 @@ class Stretch(NamedTuple):
 
     score: Array
     error: Array
-    spread: Array
     valid: Array
     ok: Array
     moments: Array
@@ -118,7 +116,7 @@ class Twins(Module):
         ok = valid & result.ok & jnp.isfinite(scores).all()
         moments = jnp.stack([truth.mean(0), truth.var(0)])
         moved = Twin(key, last, result.state, twin.row + self.horizon, twin.end)
-        return moved, Stretch(scores[0], scores[1], scores[2], valid, ok, moments, surveys)
+        return moved, Stretch(scores[0], scores[1], valid, ok, moments, surveys)
 
     def continued(self, filter: Filter, twin: Twin, sound: Array) -> Twin:
         """`twin`, or a new one if it is not `sound` or has no room for another stretch."""
@@ -152,7 +150,7 @@ class Twins(Module):
             for k in shifts
         )
         score = (weights * distance(errors)).sum() - pairs * ((size - 1) / len(shifts) / 2)
-        return jnp.stack([score, *map(norm, mean_and_spread(errors, log_weights))])
+        return jnp.stack([score, norm(mean_and_spread(errors, log_weights)[0])])
 
 
 def _surveys(memory: Any) -> dict[str, Any]:
